@@ -1,0 +1,42 @@
+"""Seeded comparisons and sweeps give what they gave, and a released sweep folder resumes."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from released.seeded import QUICK, SLOW, recording, said, sizes
+
+import latentneuro as ln
+
+pytestmark = pytest.mark.filterwarnings("ignore::latentneuro.FitWarning")
+FOLDER = Path(__file__).parent / "0.1.0"
+PINNED = json.loads((FOLDER / "tables.json").read_text())
+
+
+def assert_as_released(result, name):
+    found, expected = said(result), dict(PINNED[name])
+    for row, then in zip(found.pop("data"), expected.pop("data"), strict=True):
+        assert row == [pytest.approx(cell, rel=1e-6, abs=1e-6) if isinstance(cell, float) else cell for cell in then]
+    assert found == expected
+
+
+@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
+def test_a_seeded_table(name):
+    assert_as_released((QUICK | SLOW)[name](), name)
+
+
+def test_a_sweep_folder_resumes_without_fitting(tmp_path, monkeypatch):
+    out = shutil.copytree(FOLDER / "sweep", tmp_path / "sweep")
+    monkeypatch.delattr(ln.EM, "run_many")
+    monkeypatch.delattr(ln.EM, "run")
+    result = sizes(out=out)
+    assert_as_released(result, "sizes")
+    assert result.fit(1, fold=0).log_likelihood(recording()).shape == (12,)
+
+
+def test_a_half_finished_sweep_folder_is_completed(tmp_path):
+    out = shutil.copytree(FOLDER / "sweep", tmp_path / "sweep")
+    for file in out.glob("*/*fold1.npz"):
+        file.unlink()
+    assert_as_released(sizes(out=out), "sizes")
