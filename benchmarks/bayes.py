@@ -18,10 +18,10 @@ from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 import latentneuro as ln
-from latentneuro.inference.diagnostics import mixing
+from latentneuro.inference.bayes.diagnostics import mixing
+from latentneuro.inference.bayes.target import Target, potential_and_gradient, unconstrain
 from latentneuro.inference.problem import Problem
-from latentneuro.inference.target import Target, energy_and_gradient, unconstrain
-from latentneuro.kernels.categorical import Dynamics, filter_states, trial_log_likelihood
+from latentneuro.kernels.categorical import ChainTables, filter_states, trial_log_likelihood
 
 N_STATES = 3
 WARMUP, DRAWS = 300, 500
@@ -59,14 +59,14 @@ def gradient(covariance: str) -> None:
         return likelihood + peer.log_prior(params) + log_det_jac_constrain(params, properties)
 
     free, data = to_unconstrained(params, properties), jnp.asarray(x)
-    ours = seconds(lambda: energy_and_gradient(target, position), 20)
+    ours = seconds(lambda: potential_and_gradient(target, position), 20)
     name = f"Log density and gradient, {covariance} HMM, 100 x 100 x 16"
     report(name, ours, {"dynamax": seconds(lambda: theirs(free, data), 20)}, 3)
 
 
 def custom_derivative() -> None:
     evidence = jnp.asarray(np.random.default_rng(0).normal(size=(100, N_STATES, 100)))
-    dynamics = Dynamics.of(jnp.full(N_STATES, 1 / N_STATES), 0.7 * jnp.eye(N_STATES) + 0.3 / N_STATES)
+    dynamics = ChainTables.of(jnp.full(N_STATES, 1 / N_STATES), 0.7 * jnp.eye(N_STATES) + 0.3 / N_STATES)
     position, trial = jnp.indices((100, 100))
     flags = position == 0, position >= 0
     custom = jax.jit(jax.value_and_grad(lambda *a: trial_log_likelihood(100, *a, trial).sum(), (0, 1)))

@@ -50,3 +50,10 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse a value that is not one of `choices`."""
     if value not in tuple(choices):
         raise InputError(f"{name} must be one of {listed(choices, 30)}, not {value!r}.")
+
+
+def check_switch(name: str, value: Any) -> None:
+    """Refuse a stand-in such as the text "false", which would count as true."""
+    # NumPy is not imported here, to keep the command line quick to start.
+    if type(value).__name__ != "bool":
+        raise InputError(f"{name} must be true or false, not {value!r}.")

@@ -10,7 +10,7 @@ from catalogue import cases
 from compiling import counting_compilations
 
 import latentneuro as ln
-from latentneuro.inference.em_loop import begin, climb
+from latentneuro.inference.em.loop import begin, run_em
 from latentneuro.inference.problem import Problem
 from latentneuro.precision import computing_in
 
@@ -232,7 +232,7 @@ def test_em_and_the_gradient_export_for_cuda(case, precision):
         model, batch = problem.model.first_stage(), problem.batch()
         run = begin(model, model.starting_points(problem.data, np.random.default_rng(0), 1)[0], batch)
         programs = [
-            lambda: climb.__wrapped__(model, run, batch, 1.0, 2, 0.0),
+            lambda: run_em.__wrapped__(model, run, batch, 1.0, 2, 0.0),
             lambda: model.predict_left_out(run.params, batch, False),
         ]
         if model.likelihood != "none":

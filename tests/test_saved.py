@@ -10,7 +10,7 @@ import pytest
 from catalogue import all_cases
 
 import latentneuro as ln
-from latentneuro.archive import FORMAT_VERSION
+from latentneuro._support.archive import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent / "saved"
 X = np.round(3 + 2 * np.sin(np.arange(160.0) ** 1.3)).reshape(40, 4)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..data.trials import Trials
 from ..errors import InputError, check_count, listed
 from ..selection.folds import Fold, make_folds
-from ..trials import Trials
 
 
 def conditions_of(trials: Trials, fewest: int) -> list[Any]:

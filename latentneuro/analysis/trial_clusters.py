@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..adapt import as_trials
+from ..data.convert import as_trials
 from ..errors import InputError, check_choice, check_count
 from ..inference.problem import Problem
 from ..inference.result import Fit
-from ..models import pairwise_start
-from ..models.switching import SwitchingModel
+from ..models.discrete import DiscreteStateModel
+from ..models.mixtures import starts as pairwise_start
 from ..precision import computing_in
 from ..selection.metrics import nmi
 from .states import match_paths
@@ -86,12 +86,12 @@ def rank_channels(trials: Any, labels: ArrayLike | None = None, *, over: str = "
     return table.sort_values(["p", "f"], ascending=[True, False], ignore_index=True)
 
 
-def similarities(component: SwitchingModel, trials: Any, *, seed: int = 0) -> np.ndarray:
+def similarities(component: DiscreteStateModel, trials: Any, *, seed: int = 0) -> np.ndarray:
     """Omigbodun's eq. 4.18, `(trials, trials)`: how well a model fitted to each trial describes each other one.
 
     Entry (i, l) is trial i's log-likelihood under trial l's model plus the reverse, for each standardised value.
     """
-    if not isinstance(component, SwitchingModel):
+    if not isinstance(component, DiscreteStateModel):
         raise InputError(f"component must be a switching model such as ln.HMFA(2, 1), not {component!r}.")
     check_count("seed", seed, 0)
     data = Problem.of(component, as_trials(trials)).data
@@ -99,7 +99,7 @@ def similarities(component: SwitchingModel, trials: Any, *, seed: int = 0) -> np
         return pairwise_start.similarities(component, data, np.random.default_rng(seed))
 
 
-def outlier_trials(component: SwitchingModel, trials: Any, *, seed: int = 0) -> np.ndarray:
+def outlier_trials(component: DiscreteStateModel, trials: Any, *, seed: int = 0) -> np.ndarray:
     """For each trial, whether it is the least similar one for more than two thirds of the trials (Omigbodun's rule)."""
     return pairwise_start.outliers(similarities(component, trials, seed=seed))
 

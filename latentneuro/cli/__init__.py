@@ -14,8 +14,8 @@ from typing import Any
 
 from cyclopts import App, CycloptsError
 
+from .._support.files import discard_unfinished
 from ..errors import InputError, listed
-from ..files import discard_unfinished
 from ..version import __version__
 from .running import leftovers
 

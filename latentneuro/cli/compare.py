@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..files import write_csv
+from .._support.files import write_csv
 from .inputs import AS_RECORDED, Inputs
 from .running import command_line, engine_from, make_folder, write_fit
 
 if TYPE_CHECKING:
+    from ..data.trials import Trials
     from ..models.base import Model
-    from ..trials import Trials
 
 
 def compare(

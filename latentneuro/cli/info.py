@@ -52,7 +52,7 @@ def _is_saved(file: Path) -> bool:
 
 
 def _show_saved(file: Path) -> None:
-    from ..archive import read_archive
+    from .._support.archive import read_archive
     from ..io.saved import load
 
     kind, content = read_archive(file)

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
-from ..config import check_settings
+from .._support.config import check_settings
 from ..errors import InputError
 from .flags import SEVERAL, SWITCH, split_names
 
 if TYPE_CHECKING:
+    from ..data.trials import Trials
     from ..features.recipes import Steps
-    from ..trials import Trials
 
 Step = dict[str, Any]
 _log = logging.getLogger("latentneuro")

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from .. import features
+from ..data.trials import Trials
 from ..errors import InputError, listed
 from ..io.reading import matrices, read
-from ..trials import Trials
 from .inputs import Inputs
 from .quiet import held_messages
 

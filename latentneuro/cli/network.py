@@ -8,7 +8,7 @@ from .inputs import AS_RECORDED, Inputs
 from .running import make_folder, write_results
 
 if TYPE_CHECKING:
-    from ..trials import Trials
+    from ..data.trials import Trials
 
 _log = logging.getLogger("latentneuro")
 _USUAL_WINDOW = 128  # samples

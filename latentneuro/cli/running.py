@@ -6,17 +6,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..config import read_toml
+from .._support.config import read_toml
+from .._support.files import write_csv
 from ..errors import InputError
-from ..files import write_csv
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-    from ..inference.engine import Engine
+    from ..data.trials import Trials
+    from ..inference.fitting import Engine
     from ..inference.result import Fit
-    from ..trials import Trials
 
 _RESULTS = (".csv", ".png", ".npz", ".html")
 _earlier: dict[Path, int] = {}

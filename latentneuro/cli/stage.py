@@ -84,9 +84,9 @@ def stage(
 def _learn(
     files: Any, inputs: Inputs, evoked: bool, flags: dict[str, Any], warn: str | None, rule: Any, seed: int, out: Path
 ) -> None:
+    from .._support.files import write_csv
     from ..analysis.staging import evaluate_stages, fit_stages
     from ..analysis.staging.subjects import encode, stage_index
-    from ..files import write_csv
     from ..plots import staging as plots
     from ..plots.style import save_figure
     from .stage_files import labelled_subjects
@@ -124,9 +124,9 @@ def _learn(
 def _apply(files: Any, inputs: Inputs, path: Path, warn: str | None, rule: Any, out: Path) -> None:
     import numpy as np
 
-    from ..adapt.clock import label_text
     from ..analysis.staging import Stager, early_warning
     from ..analysis.staging.subjects import stage_index
+    from ..data.clock import label_text
     from ..io.saved import load
     from .stage_files import subjects_for
 
@@ -192,7 +192,7 @@ def _write_courses(
     import numpy as np
     import pandas as pd
 
-    from ..files import write_csv
+    from .._support.files import write_csv
     from ..plots import staging as plots
     from ..plots.style import literal, save_figure
 

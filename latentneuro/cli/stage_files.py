@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..adapt.clock import label_text
 from ..analysis.staging import Stager
+from ..data.clock import label_text
+from ..data.trials import Trials
 from ..errors import InputError
-from ..trials import Trials
 
 _log = logging.getLogger("latentneuro")
 _SLOWEST_WAVEFORM = 100  # Hz

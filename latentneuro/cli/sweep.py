@@ -7,17 +7,17 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+from .._support.files import write_csv
 from ..errors import InputError
-from ..files import write_csv
 from .flags import SEVERAL
 from .inputs import AS_RECORDED, Inputs
 from .running import engine_from, write_fit
 
 if TYPE_CHECKING:
+    from ..data.trials import Trials
     from ..selection.grids import Grid
-    from ..selection.parts import Binning
+    from ..selection.running.data import Binning
     from ..selection.sweep_result import Sweep
-    from ..trials import Trials
 
 
 def sweep(
@@ -105,7 +105,7 @@ def _connect(scheduler: str | None) -> AbstractContextManager[Any]:
 def _load(files: Sequence[Path], inputs: Inputs, grid: "Grid") -> tuple["Trials | dict[str, Trials]", "Binning"]:
     """The data and how to bin them. Where the sweep bins, --sqrt and --log wait until it has."""
     from .. import features
-    from ..selection.parts import rebin
+    from ..selection.running.data import rebin
 
     def binned(trials: "Trials", width: float) -> "Trials":
         trials = rebin(trials, width, "rms" if inputs.band else "auto")

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.trials import Trials
 from ..errors import InputError, check_choice, check_count, check_number
-from ..trials import Trials
 
 _STAY = 0.9
 

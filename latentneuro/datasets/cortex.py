@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.trials import Trials
 from ..errors import check_count, check_number
-from ..trials import Trials
 
 
 class SimulatedECoG(NamedTuple):

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.trials import Trials
 from ..errors import check_choice, check_count, check_number
-from ..trials import Trials
 
 _SFREQ = 200.0
 _SPAN = (-0.5, 3.0)  # seconds from the picture

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.trials import Trials
 from ..errors import InputError, check_count, check_number
-from ..trials import Trials
 
 _RAW_RATE = 1000
 _DELAY = 16  # raw samples, and so one sample of the result

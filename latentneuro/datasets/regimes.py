@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from ..data.trials import Trials
 from ..errors import InputError, check_count, check_number
-from ..trials import Trials
 
 _DECAY = 0.98
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..adapt import as_trials
-from ..errors import InputError, check_number
-from ..trials import Trials
-from .steps import check_switch, rate_of, recorded
+from ..data.convert import as_trials
+from ..data.trials import Trials
+from ..errors import InputError, check_number, check_switch
+from .steps import rate_of, recorded
 from .streaming import Blocks, blocks, gather, ratio
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..adapt import as_trials
+from ..data.convert import as_trials
+from ..data.trials import Trials
 from ..errors import InputError, listed
-from ..trials import Trials
 from .steps import Names, positions, recorded
 from .streaming import blocks, mapped, mean_of, ratio
 

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..adapt import as_trials
-from ..config import near_match
-from ..errors import InputError, listed, warn
-from ..trials import Event, Trials
-from .steps import Interval, Names, as_names, check_switch, checked_interval, rate_of, recorded
+from .._support.config import near_match
+from ..data.clock import Event
+from ..data.convert import as_trials
+from ..data.trials import Trials
+from ..errors import InputError, check_switch, listed, warn
+from .steps import Interval, Names, as_names, checked_interval, rate_of, recorded
 
 _log = logging.getLogger("latentneuro")
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import scipy
 
-from ..adapt import as_trials
+from ..data.convert import as_trials
+from ..data.trials import Trials
 from ..errors import InputError, check_count, check_number
-from ..trials import Trials
 from .steps import Interval, checked_band, rate_of, recorded
 from .streaming import Blocks, blocks, filtered, gather, mean_of, ratio
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ..adapt import as_trials
+from ..data.convert import as_trials
+from ..data.trials import Trials
 from ..errors import InputError, check_number, listed, warn
-from ..trials import Trials
 from .channels import only
 from .steps import Interval, Names, as_names, checked_interval, recorded
 from .streaming import blocks, ratio, with_progress

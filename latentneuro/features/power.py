@@ -5,10 +5,10 @@ import math
 import numpy as np
 import scipy
 
-from ..adapt import as_trials
+from ..data.chunks import pieces, release
+from ..data.convert import as_trials
+from ..data.trials import Trials
 from ..errors import InputError, check_number
-from ..pieces import pieces, release
-from ..trials import Trials
 from .bins import binned, means
 from .filters import FORGOTTEN, butterworth, zero_phase
 from .steps import Interval, checked_band, rate_of, recorded

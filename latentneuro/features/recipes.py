@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from ..adapt import as_trials
-from ..config import call_with, check_keys, check_settings, near_match, read_toml
+from .._support.config import call_with, check_keys, check_settings, near_match, read_toml
+from .._support.files import PathLike
+from ..data.convert import as_trials
+from ..data.trials import Trials
 from ..errors import InputError, listed
-from ..files import PathLike
-from ..trials import Trials
 from . import bins, channels, epochs, filters, outliers, power, resampling, scaling
 
 Steps = Sequence[Mapping[str, Any]]

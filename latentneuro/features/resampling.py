@@ -5,9 +5,9 @@ from fractions import Fraction
 import numpy as np
 import scipy
 
-from ..adapt import as_trials
+from ..data.convert import as_trials
+from ..data.trials import Trials
 from ..errors import InputError, check_number
-from ..trials import Trials
 from .steps import rate_of, recorded
 from .streaming import Blocks, along_time, gather, overlapping
 

@@ -5,11 +5,11 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..adapt import as_trials
-from ..errors import InputError, check_choice, listed, warn
-from ..trials import Trials
+from ..data.convert import as_trials
+from ..data.trials import Trials
+from ..errors import InputError, check_choice, check_switch, listed, warn
 from .epochs import rows_in
-from .steps import Interval, check_switch, recorded
+from .steps import Interval, recorded
 from .streaming import Blocks, blocks, gather, mapped, mean_of, ratio
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..adapt.channels import choose_channels
+from ..data.channels import choose_channels
+from ..data.trials import Trials
 from ..errors import InputError, check_number
-from ..trials import Trials
 
 Names = str | Sequence[str]
 Interval = Sequence[float]
@@ -55,12 +55,6 @@ def checked_band(band: Any, sfreq: float) -> tuple[float, float]:
     return low, high
 
 
-def check_switch(name: str, value: Any) -> None:
-    """Refuse a stand-in such as the text "false", which would count as true."""
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be true or false, not {value!r}.")
-
-
 def as_names(names: Any) -> list[str]:
     """One name or several, as a list of text."""
     several = isinstance(names, Iterable) and not isinstance(names, str)
@@ -71,13 +65,3 @@ def positions(names: Names, trials: Trials) -> list[int]:
     """The channels that names, patterns or positions pick, as `ln.read` picks them. Each must pick something."""
     items = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     return choose_channels(trials.channels, items) if items else []
-
-
-def in_samples(name: str, seconds: float, sfreq: float | None, least: int = 1) -> int:
-    """A duration as a whole number of samples. Without a rate, it is taken to be in samples already."""
-    check_number(name, seconds, above=0)
-    count = round(seconds * (sfreq or 1))
-    if count < least:
-        rate = f"at {sfreq:g} Hz" if sfreq else "(with no sfreq, durations are in samples)"
-        raise InputError(f"{name}={seconds:g} is {count} samples {rate}, but must be at least {least}. Lengthen it.")
-    return count

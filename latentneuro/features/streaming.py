@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from ..pieces import pieces, release, spill
-from ..progress import progress_bar
-from ..trials import Trials
+from .._support.progress import progress_bar
+from ..data.chunks import pieces, release, spill
+from ..data.trials import Trials
 
 Blocks = Iterator[np.ndarray]
 LARGE = 2**24  # values; more than this get a progress bar, and stay on disk if they came from there

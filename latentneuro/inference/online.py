@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..data.batch import Batch
+from ..data.trials import in_channel_order
 from ..errors import InputError
 from ..models.base import Model, Values
-from ..models.batch import Batch
 from ..precision import computing_in
-from ..trials import in_channel_order
 from .problem import Setup
 
 

@@ -1,4 +1,4 @@
-"""A model and its data, checked once and made ready for any engine."""
+"""A model and its data, checked once, measured against the memory limit and made ready for any engine."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from .._support.machine import check_memory, memory_limit
+from ..data.batch import Batch, Capacity, Layout, Size, pack
+from ..data.dataset import Dataset
+from ..data.scaling import Measured, Scaling, measure
+from ..data.trials import Trials
 from ..errors import InputError
 from ..models.base import Model, compiled
-from ..models.batch import Batch, Capacity, Layout, Size, pack
-from ..models.budget import bytes_needed, check_size
-from ..models.dataset import Dataset
 from ..models.description import build, describe
-from ..models.scaling import Measured, Scaling, measure
-from ..trials import Trials
+from ..models.discrete import DiscreteStateModel
+
+_SMALLEST_PIECE = 64  # samples
 
 
 @dataclass(frozen=True)
@@ -119,3 +122,35 @@ def check_request(model: Model, trials: Trials) -> float:
     model.check(trials)
     model.in_standard_units(Scaling.identity(size.n_channels), size)
     return needed
+
+
+def bytes_needed(model: Model, size: Size, n_samples: int) -> float:
+    """The data, their standardised copy and one prediction; an E-step's work; parameters, statistics and copies."""
+    each = 3 * size.n_channels + model.values_per_sample(size)
+    return 8 * (n_samples * each + 30 * model.n_values(size) + 4 * size.n_channels**2)
+
+
+def samples_that_fit(model: Model, size: Size, kept: int = 0) -> int:
+    """How many samples can be worked on at once, while the smoother's arrays for `kept` others are held."""
+    fixed = bytes_needed(model, size, 0)
+    room = (
+        memory_limit() - fixed - (_smoothing_bytes(model, size, kept) if isinstance(model, DiscreteStateModel) else 0)
+    )
+    return int(room // (bytes_needed(model, size, 1) - fixed))
+
+
+def check_size(model: Model, size: Size, lengths: np.ndarray, *, in_parts: bool) -> float:
+    """Refuse work that cannot be done within the limit, even `in_parts`. Returns the bytes that it needs."""
+    needed = least = bytes_needed(model, size, int(lengths.sum()))
+    if in_parts:
+        least = bytes_needed(model, size, int(lengths.max()))
+    if in_parts and isinstance(model, DiscreteStateModel):
+        least = min(least, bytes_needed(model, size, _SMALLEST_PIECE) + _smoothing_bytes(model, size, lengths.max()))
+    work = f"Fitting {model!r} to {lengths.sum():,} samples of {size.n_channels:,} channels"
+    check_memory(work, least, "Use a smaller model, shorter trials, wider bins or fewer channels")
+    return min(needed, memory_limit())
+
+
+def _smoothing_bytes(model: DiscreteStateModel, size: Size, n_samples: int) -> float:
+    n_substates = model.n_states * model.chain.n_substates
+    return 8 * float(n_samples) * n_substates * (10 + 4 * n_substates * model.uses_inputs(size))

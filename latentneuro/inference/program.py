@@ -11,17 +11,16 @@ import numpy as np
 from jaxtyping import Array
 from numpyro import handlers
 
-from ..adapt import as_trials
+from .._support.summary import Summarised
+from ..data.batch import Size
+from ..data.convert import as_trials
+from ..data.trials import Trials
 from ..errors import InputError, check_count
 from ..models.base import Model, Values
-from ..models.batch import Size
 from ..models.parameters import Params
 from ..precision import computing_in
-from ..summary import Summarised
-from ..trials import Trials
-from .predictive import replicate
 from .problem import Problem
-from .result import Fit
+from .result import Fit, replicate
 
 
 class Program(Summarised):

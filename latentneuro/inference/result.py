@@ -7,20 +7,19 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from ..adapt import as_trials
-from ..archive import write_archive
+from .._support.archive import write_archive
+from .._support.files import PathLike
+from .._support.machine import check_memory, memory_limit
+from .._support.summary import Summarised
+from ..data.batch import Batch, Capacity, Layout, Size
+from ..data.convert import as_trials
+from ..data.trials import Trials
 from ..errors import InputError, check_choice, check_count, listed, warn
-from ..files import PathLike
-from ..machine import check_memory, memory_limit
 from ..models.base import Model, Unsupported, Values, compiled
-from ..models.batch import Batch, Capacity, Layout, Size
-from ..models.budget import bytes_needed
 from ..precision import computing_in
-from ..summary import Summarised
-from ..trials import Trials
+from .chunked import ChunkedTrial, Chunks
 from .online import Online
-from .parts import LongTrial, Parts
-from .problem import Setup
+from .problem import Setup, bytes_needed
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -165,7 +164,7 @@ class Fit(Summarised):
     def _evaluate(self, method: str, batch: Batch, *arguments: Any, options: tuple = (), average: bool = True) -> Any:
         """Call one of the model's methods at the fitted parameters."""
         model = self._setup.standard_model
-        if isinstance(batch, LongTrial):
+        if isinstance(batch, ChunkedTrial):
             return batch.evaluate(model, method, self._float64(), *arguments, options=options)
         return compiled(model, method, self._float64(), batch, *arguments, options=options)
 
@@ -190,7 +189,7 @@ class Fit(Summarised):
         if bytes_needed(self.model, self._setup.size, int(trials.lengths.sum())) <= memory_limit():
             return [self._setup.batch(trials, capacity)]
         # A trial in pieces is scored at one set of parameters, so a fit with draws cannot use that.
-        return Parts(self._setup, trials, cut_trials=type(self) is Fit)
+        return Chunks(self._setup, trials, cut_trials=type(self) is Fit)
 
     @computing_in()
     def _log_likelihood(self, trials: Trials, capacity: Capacity | None = None) -> np.ndarray:
@@ -259,3 +258,13 @@ class Fit(Summarised):
 def _key(seed: int) -> Any:
     check_count("seed", seed, 0)
     return jax.random.key(seed)
+
+
+def replicate(fit: Fit, trials: Trials, seed: int) -> Trials:
+    """A sample from the fit with the lengths, inputs and gaps of `trials`."""
+    longest, inputs = int(trials.lengths.max()), None
+    if trials.inputs is not None and fit.model.uses_inputs(fit._setup.size):
+        inputs = np.array([np.pad(each, ((0, longest - len(each)), (0, 0))) for each in trials.inputs])
+    simulated = fit.sample(len(trials), longest, seed, inputs=inputs).arrays
+    pairs = zip(trials.arrays, simulated, strict=True)
+    return trials.replace(data=[np.where(np.isnan(real), np.nan, copy[: len(real)]) for real, copy in pairs])

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..data.clock import Event
 from ..errors import InputError, listed, warn
-from ..trials import Event
 from .headers import truncated
 from .options import Options
 

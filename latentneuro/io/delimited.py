@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..adapt.frames import role_of
+from ..data.frames import role_of
 from ..errors import InputError, listed, warn
 from . import dialects
 

@@ -9,7 +9,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from ..adapt.frames import role_of
+from ..data.frames import role_of
 from ..errors import InputError, check_choice, warn
 
 Row = Sequence[str]

@@ -14,10 +14,10 @@ import pymatreader
 import scipy.io
 import scipy.sparse
 
-from ..adapt.clock import label_text
-from ..adapt.storage import gather, is_large
+from ..data.chunks import gather, is_large
+from ..data.clock import label_text
+from ..data.trials import Trials
 from ..errors import InputError, listed
-from ..trials import Trials
 from .options import Options
 from .variables import choose_signal, described, from_variables, matrices_among
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import mne
 
-from ..adapt.mne_objects import channel_kinds, from_epochs, from_raw, plain_names
+from ..data.mne_objects import channel_kinds, from_epochs, from_raw, plain_names
+from ..data.trials import Trials
 from ..errors import InputError, listed, warn
-from ..trials import Trials
 from . import bids, headers
 from .options import Options
 
@@ -34,13 +34,15 @@ def read(path: Path, options: Options) -> Trials:
         )
     kinds = _apply_channel_table(recording, path, options)
     if isinstance(recording, mne.BaseEpochs):
-        trials = from_epochs(recording, options.channels, kinds=kinds, labels=options.labels)
+        trials = Trials(**from_epochs(recording, options.channels, kinds=kinds, labels=options.labels))
         # EEGLAB counts the events of epochs along the epochs laid end to end, not along the recording.
         return trials.replace(onsets=None) if path.suffix.lower() == ".set" else trials
     bids.check_duration(path, recording.n_times / rate)
     events = bids.events(path, options)
-    trials = from_raw(
-        recording, options.channels, kinds=kinds, events=events, mmap=options.mmap, progress=options.progress
+    trials = Trials(
+        **from_raw(
+            recording, options.channels, kinds=kinds, events=events, mmap=options.mmap, progress=options.progress
+        )
     )
     if path.suffix.lower() in (".edf", ".bdf"):
         signals = dict(zip(plain_names(recording.ch_names), headers.edf_signals(path), strict=True))

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..adapt.storage import is_large
+from ..data.chunks import is_large
+from ..data.trials import Trials
 from ..errors import InputError, listed, warn
-from ..trials import Trials
 from .options import Options
 from .variables import choose_signal, described, from_variables, matrices_among
 

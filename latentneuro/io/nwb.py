@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..adapt.channels import choose_channels
-from ..adapt.clock import label_text, stamped_samples
-from ..adapt.storage import gather
+from ..data.channels import choose_channels
+from ..data.chunks import gather
+from ..data.clock import Event, label_text, stamped_samples
+from ..data.trials import Trials
 from ..errors import InputError, listed
-from ..trials import Event, Trials
 from .options import Options
 
 _log = logging.getLogger("latentneuro")

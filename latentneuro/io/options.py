@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..adapt.channels import Wanted
+from ..data.channels import Wanted
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..adapt.channels import Wanted
-from ..adapt.joining import join
+from .._support.files import PathLike
+from ..data.channels import Wanted
+from ..data.convert import join
+from ..data.trials import Trials
 from ..errors import InputError, check_number, listed
-from ..files import PathLike
-from ..trials import Trials
 from .options import Options
 
 _log = logging.getLogger("latentneuro")

@@ -3,14 +3,14 @@
 from pkgutil import resolve_name
 from typing import Any
 
-from ..archive import read_archive
+from .._support.archive import read_archive
+from .._support.files import PathLike
 from ..errors import InputError
-from ..files import PathLike
 
 # Named, not imported, so that opening one kind does not load the libraries of the others.
 _CLASSES = {
     "fit": "latentneuro.inference.result:Fit",
-    "posterior": "latentneuro.inference.posterior:Posterior",
+    "posterior": "latentneuro.inference.bayes.posterior:Posterior",
     "decoder": "latentneuro.analysis.decoding:Decoder",
     "stager": "latentneuro.analysis.staging:Stager",
 }

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..adapt import as_trials
-from ..adapt.clock import runs
+from .._support.files import PathLike, write_csv
+from ..data.clock import runs
+from ..data.convert import as_trials
+from ..data.trials import Trials
 from ..errors import InputError, listed
-from ..files import PathLike, write_csv
-from ..trials import Trials
 
 if TYPE_CHECKING:
     import mne

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..adapt.frames import from_frame, role_of
+from ..data.frames import from_frame, role_of
+from ..data.trials import Trials
 from ..errors import InputError, listed, warn
-from ..trials import Trials
 from .delimited import read_table
 from .layout import parse_layout
 from .options import Options
@@ -25,7 +25,7 @@ def read(path: Path, options: Options) -> Trials:
         raise InputError("A table's layout is 'time,channels' or 'channels,time'. A trial column tells trials apart.")
     if order == ("channels", "time"):
         table = _transposed(table)
-    trials = from_frame(
+    arguments = from_frame(
         table,
         options.channels,
         sfreq=options.sfreq,
@@ -34,6 +34,7 @@ def read(path: Path, options: Options) -> Trials:
         labels=options.labels,
         groups=options.groups,
     )
+    trials = Trials(**arguments)
     _point_out_doubts(table, trials, options)
     return trials
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..adapt.channels import choose_channels
-from ..adapt.clock import events_from_labels, on_grid, seconds_in_unit, timing
-from ..adapt.storage import columns
+from ..data.channels import choose_channels
+from ..data.chunks import columns
+from ..data.clock import events_from_labels, on_grid, seconds_in_unit, timing
+from ..data.trials import Trials
 from ..errors import InputError, listed, warn
-from ..trials import Trials
 from .layout import AXES, Clue, Order, choose_order, parse_layout
 from .options import Options
 

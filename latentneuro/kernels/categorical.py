@@ -18,7 +18,7 @@ PerState = Float[Array, "time state lanes"]
 Flags = Bool[Array, "time lanes"]
 
 
-class Dynamics(eqx.Module):
+class ChainTables(eqx.Module):
     """A Markov chain, as log probabilities. Time-varying transitions are indexed by the step that they lead into.
 
     Scaled probabilities are several times faster than logs, and as exact while no state can become impossible.
@@ -30,7 +30,7 @@ class Dynamics(eqx.Module):
     sparse: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def of(cls, initial: Array, transitions: Array, *, sparse: bool = False) -> "Dynamics":
+    def of(cls, initial: Array, transitions: Array, *, sparse: bool = False) -> "ChainTables":
         """From probabilities. A zero gets a zero gradient instead of NaN."""
 
         def log(p: Array) -> Array:
@@ -43,13 +43,13 @@ class Dynamics(eqx.Module):
         return self.log_transitions.ndim == 4
 
 
-class Smoothed(NamedTuple):
+class HMMPosterior(NamedTuple):
     """The posterior over states, each sample multiplied by its weight."""
 
     log_normaliser: Float[Array, "time lanes"]  # log p(x_t | x_<t), unweighted
     probabilities: PerState  # p(z_t | x)
     starts: Float[Array, " state"]  # expected first states
-    moves: Array  # expected transitions, shaped like the dynamics' own
+    transition_counts: Array  # expected, and shaped like the chain's own table
 
 
 class Categorical(NamedTuple):
@@ -98,22 +98,22 @@ class LogCategorical(NamedTuple):
         return terms.max(0) if self.best else logsumexp(terms, axis=0)
 
 
-def filter_states(dynamics: Dynamics, log_evidence: PerState, first: Flags, valid: Flags) -> tuple[PerState, Array]:
+def filter_states(dynamics: ChainTables, log_evidence: PerState, first: Flags, valid: Flags) -> tuple[PerState, Array]:
     """p(z_t | x_<=t) and log p(x_t | x_<t)."""
     filtered, log_normaliser = _forward(dynamics, log_evidence, first, valid)
     return jnp.exp(filtered) if dynamics.sparse else filtered, log_normaliser
 
 
 def smooth_states(
-    dynamics: Dynamics, log_evidence: PerState, first: Flags, valid: Flags, weights: Array | None = None
-) -> Smoothed:
+    dynamics: ChainTables, log_evidence: PerState, first: Flags, valid: Flags, weights: Array | None = None
+) -> HMMPosterior:
     """The two-filter smoother. `weights`, one for each sample, are constant within a trial."""
     filtered, log_normaliser = _forward(dynamics, log_evidence, first, valid)
     weights = jnp.ones_like(log_normaliser) if weights is None else weights
-    return Smoothed(log_normaliser, *_backward(dynamics, log_evidence, first, valid, filtered, weights))
+    return HMMPosterior(log_normaliser, *_backward(dynamics, log_evidence, first, valid, filtered, weights))
 
 
-def step_states(dynamics: Dynamics, state: Array | None, log_evidence: Float[Array, "state lanes"]) -> Array:
+def step_states(dynamics: ChainTables, state: Array | None, log_evidence: Float[Array, "state lanes"]) -> Array:
     """One online step in log probabilities: log p(z_t | x_<=t). `state` is None at the start of a trial."""
     table = dynamics.log_transitions
     belief = LogCategorical(dynamics.log_initial, None if dynamics.varying else table)
@@ -122,7 +122,7 @@ def step_states(dynamics: Dynamics, state: Array | None, log_evidence: Float[Arr
     return filter_step(belief, previous, evidence, jnp.asarray(state is None)).filtered
 
 
-def filter_logs(dynamics: Dynamics, log_evidence: PerState, first: Flags, valid: Flags, *, best: bool) -> PerState:
+def filter_logs(dynamics: ChainTables, log_evidence: PerState, first: Flags, valid: Flags, *, best: bool) -> PerState:
     """The filter in log space, for the algorithms that pick one path."""
     table = dynamics.log_transitions
     belief = LogCategorical(dynamics.log_initial, None if dynamics.varying else table, best)
@@ -137,14 +137,14 @@ def is_last(first: Flags, valid: Flags) -> Flags:
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
 def trial_log_likelihood(
-    n_trials: int, dynamics: Dynamics, log_evidence: PerState, first: Flags, valid: Flags, trial: Int[Array, "..."]
+    n_trials: int, dynamics: ChainTables, log_evidence: PerState, first: Flags, valid: Flags, trial: Int[Array, "..."]
 ) -> Float[Array, " trials"]:
     """log p(x) of each trial. Its gradient is the posterior, so the smoother replaces autodiff through the scan."""
     return _likelihood_forward(n_trials, dynamics, log_evidence, first, valid, trial)[0]
 
 
 def _likelihood_forward(
-    n_trials: int, dynamics: Dynamics, log_evidence: Array, first: Array, valid: Array, trial: Array
+    n_trials: int, dynamics: ChainTables, log_evidence: Array, first: Array, valid: Array, trial: Array
 ) -> tuple[Array, tuple]:
     filtered, log_normaliser = _forward(dynamics, log_evidence, first, valid)
     totals = jnp.zeros(n_trials, log_normaliser.dtype).at[trial].add(log_normaliser)
@@ -154,7 +154,7 @@ def _likelihood_forward(
 def _likelihood_backward(n_trials: int, saved: tuple, cotangent: Array) -> tuple:
     dynamics, log_evidence, first, valid, trial, filtered = saved
     probabilities, starts, moves = _backward(dynamics, log_evidence, first, valid, filtered, cotangent[trial])
-    return Dynamics(starts, moves, dynamics.sparse), probabilities, None, None, None
+    return ChainTables(starts, moves, dynamics.sparse), probabilities, None, None, None
 
 
 trial_log_likelihood.defvjp(_likelihood_forward, _likelihood_backward)
@@ -173,7 +173,7 @@ def _problem(
     return belief, (evidence, varying), peak
 
 
-def _forward(dynamics: Dynamics, log_evidence: Array, first: Array, valid: Array) -> tuple[Array, Array]:
+def _forward(dynamics: ChainTables, log_evidence: Array, first: Array, valid: Array) -> tuple[Array, Array]:
     # Restarting on padding is cheaper than masking each step, and the filler never reaches a real sample.
     belief, evidence, peak = _problem(
         dynamics.log_initial, dynamics.log_transitions, log_evidence, valid, dynamics.sparse
@@ -183,7 +183,7 @@ def _forward(dynamics: Dynamics, log_evidence: Array, first: Array, valid: Array
 
 
 def _backward(
-    dynamics: Dynamics, log_evidence: Array, first: Array, valid: Array, filtered: Array, weights: Array
+    dynamics: ChainTables, log_evidence: Array, first: Array, valid: Array, filtered: Array, weights: Array
 ) -> tuple[Array, Array, Array]:
     """Run the same filter against time, and join it with the forward one."""
     table, last = dynamics.log_transitions, is_last(first, valid)

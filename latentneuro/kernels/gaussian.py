@@ -15,7 +15,7 @@ from .gaussian_algebra import (
     Matrix,
     Vector,
     apply,
-    cholesky,
+    cholesky_and_inverse,
     identity_like,
     log_diagonal,
     product,
@@ -90,7 +90,7 @@ def update(state: Gaussian, observation: Observation) -> tuple[Gaussian, Array]:
 def update_covariance(covariance: Matrix, readout: Matrix) -> tuple[Matrix, Gain]:
     """The covariance after an observation, and the gain. The cost is quadratic in the latents for each readout row."""
     shared = product(readout, covariance)
-    whitener = cholesky(product(shared, transpose(readout)) + identity_like(readout))[1]
+    whitener = cholesky_and_inverse(product(shared, transpose(readout)) + identity_like(readout))[1]
     weights = product(transpose(product(whitener, shared)), whitener)
     # Joseph's form, (I - KF) P (I - KF)' + K K', whose second factor damps the rounding error of the subtraction.
     reduced = covariance - product(weights, shared)

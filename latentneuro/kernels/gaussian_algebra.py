@@ -52,7 +52,7 @@ def log_diagonal(a: Matrix) -> Float[Array, "*lanes"]:
     return jnp.log((a * identity_like(a)).sum(1)).sum(0)
 
 
-def cholesky(a: Matrix) -> tuple[Matrix, Matrix]:
+def cholesky_and_inverse(a: Matrix) -> tuple[Matrix, Matrix]:
     """The lower factor L of a = L L', and its inverse.
 
     `a` may be singular. Its diagonal is raised by its own rounding error, which keeps every pivot positive in any

@@ -7,14 +7,14 @@ from jaxtyping import Array, Bool, Float
 
 from .blocks import map_blocks
 from .gaussian import Observation
-from .gaussian_algebra import Matrix, Vector, apply, cholesky, transpose
+from .gaussian_algebra import Matrix, Vector, apply, cholesky_and_inverse, transpose
 
 _CACHE_VALUES = 2**16
 
 
 def from_information(precision: Matrix, shift: Vector) -> Observation:
     """One step's potential exp(shift' z - z' precision z / 2). `precision` may be singular."""
-    lower, inverse = cholesky(precision)
+    lower, inverse = cholesky_and_inverse(precision)
     value = apply(inverse, shift)
     return Observation(transpose(lower), value, jnp.square(value).sum(0) / 2)
 
@@ -46,10 +46,12 @@ def project(
     and one lane.
 
     Args:
-        factors: The `cholesky` of each step's `channel_precision`, where the caller has it.
+        factors: The `cholesky_and_inverse` of each step's `channel_precision`, where the caller has it.
         offset: One value for each channel, or an array like `x`.
     """
-    lower, inverse = jax.vmap(cholesky)(channel_precision(loadings, noise, seen)) if factors is None else factors
+    lower, inverse = (
+        jax.vmap(cholesky_and_inverse)(channel_precision(loadings, noise, seen)) if factors is None else factors
+    )
     fixed, varying = eqx.partition((x, offset, seen, inverse), lambda leaf: jnp.ndim(leaf) < 3 or len(leaf) < len(x))
 
     def project_block(block: tuple) -> tuple[Array, Array]:

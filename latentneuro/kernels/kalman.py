@@ -17,7 +17,7 @@ from .gaussian import Gaussian, GaussianBelief, System, Transition
 from .gaussian_algebra import (
     Matrix,
     apply,
-    cholesky,
+    cholesky_and_inverse,
     identity_like,
     product,
     sandwich,
@@ -28,7 +28,7 @@ from .gaussian_algebra import (
 Marks = Bool[Array, "time *lanes"]
 
 
-class Smoothed(NamedTuple):
+class KalmanPosterior(NamedTuple):
     """p(z_t | the whole trial). Values on padding are finite and mean nothing."""
 
     mean: Float[Array, "time latents *lanes"]
@@ -73,7 +73,7 @@ def kalman_filter(system: System, first: Marks, valid: Marks | None = None) -> S
     return forward_filter(GaussianBelief(fixed), evidence, first, valid)[1]
 
 
-def kalman_smoother(system: System, steps: Step, first: Marks, valid: Marks | None = None) -> Smoothed:
+def kalman_smoother(system: System, steps: Step, first: Marks, valid: Marks | None = None) -> KalmanPosterior:
     """Smooth the `steps` of `kalman_filter`."""
     backward = backward_conditionals(system.transition, steps, first, valid)
 
@@ -92,7 +92,9 @@ def sample_paths(
     """One draw of every trial's path from its posterior, given the `steps` of `kalman_filter`."""
     backward = backward_conditionals(system.transition, steps, first, valid)
     shocks = jax.random.normal(key, backward.offset.shape, backward.offset.dtype)
-    scatter = jax.vmap(lambda covariance, shock: apply(cholesky(covariance)[0], shock))(backward.covariance, shocks)
+    scatter = jax.vmap(lambda covariance, shock: apply(cholesky_and_inverse(covariance)[0], shock))(
+        backward.covariance, shocks
+    )
     return run_backward(backward.gain, backward.offset + scatter)
 
 
@@ -109,7 +111,7 @@ def backward_gain(transition: Transition, filtered: Matrix, predicted: Matrix, l
     """The gain and covariance of z_t given z_t+1, from this step's filtered and the next one's predicted covariance."""
     eye = identity_like(filtered)
     dynamics = transition.dynamics * eye if len(transition.dynamics) == 1 else transition.dynamics
-    whitener = cholesky(predicted)[1]
+    whitener = cholesky_and_inverse(predicted)[1]
     gain = jnp.where(linked, product(transpose(product(whitener, product(dynamics, filtered))), whitener), 0)
     # A sum of two positive terms, where the textbook subtracts one covariance from another.
     return gain, symmetrised(sandwich(eye - product(gain, dynamics), filtered) + sandwich(gain, transition.noise))
@@ -125,10 +127,10 @@ def run_backward(gain: Array, offset: Array) -> Array:
     return jax.lax.scan(retreat, jnp.zeros_like(offset[0]), (gain, offset), reverse=True)[1]
 
 
-def with_lagged(states: Gaussian, backward: Backward) -> Smoothed:
+def with_lagged(states: Gaussian, backward: Backward) -> KalmanPosterior:
     """Add the lag-one covariances to smoothed marginals."""
     earlier_gain = jnp.swapaxes(jnp.roll(backward.gain, 1, axis=0), 1, 2)
-    return Smoothed(*states, jax.vmap(product)(states.covariance, earlier_gain))
+    return KalmanPosterior(*states, jax.vmap(product)(states.covariance, earlier_gain))
 
 
 def continuing(first: Array, valid: Array | None) -> Array:

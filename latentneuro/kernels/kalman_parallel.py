@@ -23,7 +23,7 @@ from .gaussian_algebra import (
     symmetrised,
     transpose,
 )
-from .kalman import Backward, Marks, Smoothed, backward_conditionals, over_time, with_lagged
+from .kalman import Backward, KalmanPosterior, Marks, backward_conditionals, over_time, with_lagged
 
 
 class Stretch(NamedTuple):
@@ -82,7 +82,7 @@ def parallel_filter(system: System, first: Marks, valid: Marks | None = None) ->
     return over_time(lambda *now: filter_step(GaussianBelief(), *now), before, system, first, valid)
 
 
-def parallel_smoother(system: System, steps: Step, first: Marks, valid: Marks | None = None) -> Smoothed:
+def parallel_smoother(system: System, steps: Step, first: Marks, valid: Marks | None = None) -> KalmanPosterior:
     """`kalman_smoother` by an associative scan."""
 
     def compose(late: Backward, early: Backward) -> Backward:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .filter import Step, forward_filter
 from .gaussian import Gain, KnownGainBelief, System, update_covariance
-from .gaussian_algebra import Matrix, apply, cholesky, product, sandwich, symmetrised, transpose
+from .gaussian_algebra import Matrix, apply, cholesky_and_inverse, product, sandwich, symmetrised, transpose
 from .gaussian_evidence import channel_precision
 from .kalman import backward_gain, following, over_time, run_backward, split_fixed
 
@@ -46,7 +46,7 @@ class Tracks(NamedTuple):
 
 
 class Covariances(NamedTuple):
-    factors: tuple[Table, Table]  # the `cholesky` of the channels' precision, for `project`
+    factors: tuple[Table, Table]  # the `cholesky_and_inverse` of the channels' precision, for `project`
     gain: Gain
     filtered: Table
     backward_gain: Table
@@ -84,7 +84,7 @@ def shared_covariances(system: System, loadings: Array, noise: Array, tracks: Tr
 
     @jax.jit
     def run(first: Array, seen: Array | None, state: tuple[Matrix, Gain] | None = None) -> Covariances:
-        factors = jax.vmap(cholesky)(channel_precision(loadings, noise, seen))
+        factors = jax.vmap(cholesky_and_inverse)(channel_precision(loadings, noise, seen))
         factors = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(first), *leaf.shape[1:])), factors)
         filtered, gain = forward_filter(belief, factors[0], first, state=state, keep=lambda step: step.filtered)[1]
         predicted, linked = jax.vmap(belief.carry)(filtered), following(~first).at[-1].set(True)

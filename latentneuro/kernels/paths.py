@@ -4,17 +4,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from .categorical import Dynamics, Flags, PerState, filter_logs, is_last
+from .categorical import ChainTables, Flags, PerState, filter_logs, is_last
 
 Path = Int[Array, "time lanes"]
 
 
-def most_likely_path(dynamics: Dynamics, log_evidence: PerState, first: Flags, valid: Flags) -> Path:
+def most_likely_path(dynamics: ChainTables, log_evidence: PerState, first: Flags, valid: Flags) -> Path:
     """The Viterbi path."""
     return _trace_back(dynamics, filter_logs(dynamics, log_evidence, first, valid, best=True), is_last(first, valid))
 
 
-def posterior_path(key: PRNGKeyArray, dynamics: Dynamics, log_evidence: PerState, first: Flags, valid: Flags) -> Path:
+def posterior_path(
+    key: PRNGKeyArray, dynamics: ChainTables, log_evidence: PerState, first: Flags, valid: Flags
+) -> Path:
     """A draw from p(z | x), by forward filtering and backward sampling."""
     filtered = filter_logs(dynamics, log_evidence, first, valid, best=False)
     # The largest of log probabilities plus Gumbel noise is a draw, so sampling shares Viterbi's backward pass.
@@ -22,7 +24,7 @@ def posterior_path(key: PRNGKeyArray, dynamics: Dynamics, log_evidence: PerState
     return _trace_back(dynamics, filtered + noise, is_last(first, valid))
 
 
-def prior_path(key: PRNGKeyArray, dynamics: Dynamics, n_times: int, n_lanes: int) -> Path:
+def prior_path(key: PRNGKeyArray, dynamics: ChainTables, n_times: int, n_lanes: int) -> Path:
     """A draw from the chain itself, one trial in each lane."""
     noise = jax.random.gumbel(key, (n_times, len(dynamics.log_initial), n_lanes), dynamics.log_initial.dtype)
 
@@ -36,7 +38,7 @@ def prior_path(key: PRNGKeyArray, dynamics: Dynamics, n_times: int, n_lanes: int
     return jax.lax.scan(move, jnp.zeros(n_lanes, int), (jnp.arange(n_times), noise, tables))[1]
 
 
-def _trace_back(dynamics: Dynamics, scores: PerState, last: Flags) -> Path:
+def _trace_back(dynamics: ChainTables, scores: PerState, last: Flags) -> Path:
     lanes = jnp.arange(scores.shape[-1])
 
     def choose(following: Array, now: tuple) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.nn import logsumexp
 from jaxtyping import Array, Float
 
-from .categorical import Dynamics, Flags, Smoothed
+from .categorical import ChainTables, Flags, HMMPosterior
 from .filter import Step, forward_filter
 from .gaussian import Gaussian, GaussianBelief, System, Transition, predict
 from .gaussian_algebra import apply
@@ -82,7 +82,7 @@ class Filtered(NamedTuple):
 
 
 def switching_filter(
-    chain: Dynamics, system: System, first: Flags, valid: Flags, state: Mixture | None = None
+    chain: ChainTables, system: System, first: Flags, valid: Flags, state: Mixture | None = None
 ) -> tuple[Mixture, Filtered]:
     """Filter a batch. Returns the last state, which a later call may continue from, and every step's estimates.
 
@@ -106,16 +106,16 @@ def switching_filter(
     return state, steps._replace(log_normaliser=jnp.where(valid, steps.log_normaliser, 0))
 
 
-def posterior_chain(chain: Dynamics, steps: Filtered) -> Dynamics:
+def posterior_chain(chain: ChainTables, steps: Filtered) -> ChainTables:
     """p(states | x) as a chain whose moves are weighted by the evidence for each pair, with no evidence beside it.
 
     Filtering it gives `steps.probabilities` back, and the categorical smoother and path algorithms apply to it. Kim's
     smoother differs in leaving out what a sample says of the state before it.
     """
-    return Dynamics(chain.log_initial, chain.log_transitions[:, :, None] + steps.log_evidence, sparse=True)
+    return ChainTables(chain.log_initial, chain.log_transitions[:, :, None] + steps.log_evidence, sparse=True)
 
 
-def smooth_means(system: System, steps: Filtered, states: Smoothed) -> Float[Array, "time latents lanes"]:
+def smooth_means(system: System, steps: Filtered, states: HMMPosterior) -> Float[Array, "time latents lanes"]:
     """E[z_t | the whole trial], by a Rauch-Tung-Striebel step for each pair of states.
 
     Kim gives a pair the smoothed mean of its later state. Here it also keeps its distance from that state's filtered
@@ -137,7 +137,7 @@ def smooth_means(system: System, steps: Filtered, states: Smoothed) -> Float[Arr
         change = (moves / jnp.where(leaving > 0, leaving, 1) * apply(gain, later[:, None] - expected)).sum(2)
         return (components.mean[:, 0] + change,) * 2
 
-    backward = steps.components, following(steps.expected), following(states.moves)
+    backward = steps.components, following(steps.expected), following(states.transition_counts)
     means = jax.lax.scan(retreat, steps.components.mean[-1, :, 0], backward, reverse=True)[1]
     return (means * states.probabilities[:, None]).sum(2)
 

@@ -12,14 +12,14 @@ from jaxtyping import Array, Float
 
 from .categorical import Flags, PerState
 from .gaussian import Observation, System, Transition
-from .gaussian_algebra import apply, cholesky, log_diagonal, product, transpose
+from .gaussian_algebra import apply, cholesky_and_inverse, log_diagonal, product, transpose
 from .gaussian_evidence import from_information
-from .kalman import Smoothed, following, kalman_filter, kalman_smoother, over_time
+from .kalman import KalmanPosterior, following, kalman_filter, kalman_smoother, over_time
 
 
 def smooth_latents(
     system: System, probabilities: PerState, first: Flags, valid: Flags
-) -> tuple[Smoothed, Float[Array, "time lanes"]]:
+) -> tuple[KalmanPosterior, Float[Array, "time lanes"]]:
     """q(latents), proportional to exp E log p(x, latents | states), and each step's share of its log normaliser.
 
     An average of log transition densities is one transition times a potential on the earlier latents, which is large
@@ -32,7 +32,7 @@ def smooth_latents(
     return kalman_smoother(averaged, steps, first, valid), jnp.where(valid, steps.log_normaliser, 0)
 
 
-def expected_log_transitions(system: System, latents: Smoothed, first: Flags, valid: Flags) -> PerState:
+def expected_log_transitions(system: System, latents: KalmanPosterior, first: Flags, valid: Flags) -> PerState:
     """E log p(z_t | z_t-1, state) under q(latents), which is the evidence for q(states). Zero where nothing moves."""
     whitener = _whiteners(system)
     dynamics, drive = system.transition.dynamics[0, ..., 0], system.transition.drive
@@ -52,7 +52,7 @@ def expected_log_transitions(system: System, latents: Smoothed, first: Flags, va
 
 
 def _whiteners(system: System) -> Float[Array, "1 latents latents state 1"]:
-    return cholesky(system.transition.noise[0])[1][None]
+    return cholesky_and_inverse(system.transition.noise[0])[1][None]
 
 
 def _averaged(transition: Transition, whitener: Array, shares: Array) -> tuple[Transition, Array]:
@@ -61,7 +61,7 @@ def _averaged(transition: Transition, whitener: Array, shares: Array) -> tuple[T
     dynamics = jnp.broadcast_to(transition.dynamics, transition.dynamics.shape[:-1] + lanes)
     weights = jnp.concatenate([dynamics, transition.drive[:, None]], axis=1)
     precisions = product(transpose(whitener), whitener)
-    root, inverse = cholesky((precisions * shares).sum(-2))
+    root, inverse = cholesky_and_inverse((precisions * shares).sum(-2))
     noise = product(transpose(inverse), inverse)
     mean = product(noise, (product(precisions, weights) * shares).sum(-2))
     # As a sum of squares it stays positive, where the difference of two second moments would not.

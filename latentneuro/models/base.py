@@ -13,14 +13,13 @@ import numpy as np
 import numpyro
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from ..compiling import outermost_jit
+from .._support.compiling import outermost_jit
+from ..data.batch import Batch, Size
+from ..data.dataset import Dataset
+from ..data.scaling import Scaling
+from ..data.trials import Trials
 from ..errors import InputError, listed
-from ..trials import Trials
-from .batch import Batch, Size
-from .dataset import Dataset
-from .parameters import Parameter, Params
-from .priors import Prior
-from .scaling import Scaling
+from .parameters import Parameter, Params, Prior
 
 Values = dict[str, np.ndarray]
 

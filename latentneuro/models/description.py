@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
-from ..config import call_with, near_match
+from .._support.config import call_with, near_match
 from ..errors import InputError, listed
 from .base import Model
-from .priors import Prior
+from .parameters import Prior
 
 
 def describe(model: Model) -> dict[str, Any]:

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..data.batch import Batch, Size
+from ..data.trials import Trials
 from ..errors import InputError, check_count, check_number
-from ..trials import Trials
 from .base import Model
-from .batch import Batch, Size
 from .chains import Chain, Independent, Markov
-from .driven_chain import DrivenMarkov
+from .chains.driven import DrivenMarkov
+from .chains.dwell import NegativeBinomialDwell
+from .discrete import DiscreteStateModel
 from .emissions.base import Emission
 from .parameters import Params
-from .staged_chain import Staged
-from .switching import SwitchingModel
 
 Mask = tuple[tuple[bool, ...], ...]
 STICKINESS = 2.0
@@ -37,7 +37,7 @@ def as_switch(inputs: Any) -> bool:
     return bool(inputs)
 
 
-class MixtureModel(SwitchingModel):
+class MixtureModel(DiscreteStateModel):
     """A switching model with no memory."""
 
     @property
@@ -45,7 +45,7 @@ class MixtureModel(SwitchingModel):
         return Independent(self.n_states, prior=self.prior, frozen=self.frozen)
 
 
-class MarkovModel(SwitchingModel):
+class MarkovModel(DiscreteStateModel):
     """A hidden Markov model.
 
     Attributes:
@@ -55,8 +55,8 @@ class MarkovModel(SwitchingModel):
         two_stage: Fit a mixture first, and then the chain to its most probable labels (Omigbodun's "-MM" fits).
         inputs: Let `Trials.inputs` drive the transitions. The inputs at a sample act on the move into it, through
             `input_weights` `(state, next_state, input)`; `transitions` holds where all inputs are zero.
-        dwell: The number of stages that each state passes through. Above 1, a state lasts a negative binomial time of
-            at least `dwell` samples, with mean `dwell / (1 - transitions[k, k])`.
+        dwell: The number of substates that each state passes through. Above 1, a state lasts a negative binomial time
+            of at least `dwell` samples, with mean `dwell / (1 - transitions[k, k])`.
     """
 
     stickiness: float = eqx.field(default=STICKINESS, kw_only=True)
@@ -90,7 +90,7 @@ class MarkovModel(SwitchingModel):
         chain = kind(self.n_states, self.stickiness, allowed, prior=self.prior, frozen=self.frozen)
         if self.dwell == 1:
             return chain
-        return Staged(self.n_states, chain, self.dwell, prior=self.prior, frozen=self.frozen)
+        return NegativeBinomialDwell(self.n_states, chain, self.dwell, prior=self.prior, frozen=self.frozen)
 
     def uses_inputs(self, size: Size) -> bool:
         return self.inputs

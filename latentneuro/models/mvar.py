@@ -52,6 +52,11 @@ def regress(products: np.ndarray, n_channels: int, ridge: float, *, unbiased: bo
     return Regression(coefficients, weights[..., -1], scatter / np.maximum(count - unbiased * (n_past + 1), 1))
 
 
+def ridge(design: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The weights `(regressor, target)` under a penalty of one, which suits standardised rows."""
+    return np.linalg.solve(design.T @ design + np.eye(design.shape[1]), design.T @ targets)
+
+
 def regress_states(design: np.ndarray, labels: np.ndarray, n_states: int, n_channels: int) -> Regression:
     """A usable regression for each state from labelled, standardised rows, however few of them a state has."""
     products = np.array([own.T @ own for own in (design[labels == state] for state in range(n_states))])
@@ -76,11 +81,3 @@ def nearest_window(n_times: int, starts: np.ndarray, width: int) -> np.ndarray:
     """For each sample, the window whose centre is closest."""
     centres = starts + (width - 1) / 2
     return np.searchsorted((centres[1:] + centres[:-1]) / 2, np.arange(n_times))
-
-
-def stacked(arrays: list[np.ndarray]) -> np.ndarray:
-    """`(trials, time, channel)`, aligned at the start, with NaN after the end of the shorter trials."""
-    whole = np.full((len(arrays), max(map(len, arrays)), arrays[0].shape[1]), np.nan)
-    for row, array in zip(whole, arrays, strict=True):
-        row[: len(array)] = array
-    return whole

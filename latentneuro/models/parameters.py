@@ -1,7 +1,7 @@
-"""Kinds of parameter. A model declares each once: its axes, its units and its prior.
+"""Kinds of parameter, and the settings of their priors. A model declares each parameter once: axes, units and prior.
 
 The NumPyro program, EM's objective and closed-form updates, unit conversion, BIC and the names of ArviZ's dimensions
-all follow from that declaration, so they cannot disagree.
+all follow from that declaration.
 """
 
 import math
@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -17,12 +18,36 @@ import numpyro.distributions as dist
 from jax.scipy.special import xlogy
 from jaxtyping import Array
 
-from ..errors import InputError
+from ..data.scaling import Scaling
+from ..errors import InputError, check_number
 from ..kernels.definite import cholesky, invert, lower_inverse, whitener
-from .priors import Prior
-from .scaling import Scaling
 
 Params = dict[str, Array]
+
+
+class Prior(eqx.Module):
+    """Weakly informative priors, in standardised units (each channel has mean 0 and variance 1).
+
+    SVI and NUTS sample under them and EM maximises under them. Changing a value compiles nothing anew.
+
+    Attributes:
+        mean_scale: Standard deviation of the normal prior on means and biases.
+        weight_scale: Standard deviation of the normal prior on loadings and regression weights.
+        variance: Variances and covariances are drawn towards this value (times the identity) ...
+        variance_samples: ... as strongly as by this many samples. Together they act as a floor under a variance.
+        concentration: Dirichlet concentration of each probability. 1 is flat.
+    """
+
+    mean_scale: float = eqx.field(default=3.0, kw_only=True)
+    weight_scale: float = eqx.field(default=1.0, kw_only=True)
+    variance: float = eqx.field(default=0.05, kw_only=True)
+    variance_samples: float = eqx.field(default=1.0, kw_only=True)
+    concentration: float = eqx.field(default=1.1, kw_only=True)
+
+    def __check_init__(self) -> None:
+        for name in ("mean_scale", "weight_scale", "variance", "variance_samples"):
+            check_number(name, getattr(self, name), above=0)
+        check_number("concentration", self.concentration, least=1)
 
 
 @dataclass(frozen=True)

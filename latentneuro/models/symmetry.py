@@ -13,8 +13,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ..data.batch import Size
 from .base import Model, Values
-from .batch import Size
 from .parameters import Covariance, Parameter, Simplex
 
 Axes = Mapping[str, tuple[str, ...]]

@@ -12,22 +12,23 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from ..data.batch import Batch, Size
+from ..data.dataset import Dataset
 from ..errors import check_choice
 from ..kernels.blocks import map_blocks
-from ..kernels.definite import cholesky, one_at_a_time
+from ..kernels.definite import cholesky
 from ..kernels.drift import DriftBelief, Evidence, Innovation, Samples, Sensitivity, marginals, sensitivities, track
 from ..kernels.filter import filter_step
 from .base import Expectation, Model, Values
-from .batch import Batch, Size
-from .dataset import Dataset
 from .emissions import residuals
 from .emissions.base import Rows
+from .mvar import ridge
 from .parameters import Covariance, Normal, Parameter, Params, Variance
+from .regression import correlated_step
 
 # Lanes are filtered a few at a time, so that their covariances stay in cache.
 _VALUES_IN_A_BLOCK = 2**15
 _MOST_STRETCH = 1024
-_eigh = one_at_a_time(jnp.linalg.eigh)
 _DRIFT_SCALE, _UNKNOWN_PAST_SCALE = 0.1, 30.0
 
 
@@ -130,7 +131,7 @@ class TVDBN(Model):
         excerpt, size = data.excerpt(rng), data.size.n_channels
         later = np.flatnonzero(~excerpt.first)
         sources, targets = excerpt.x[later - 1], excerpt.x[later]
-        weights = np.linalg.solve(sources.T @ sources + np.eye(size), sources.T @ targets).T
+        weights = ridge(sources, targets).T
         errors = targets - sources @ weights.T
         noise = (errors.T @ errors + np.eye(size)) / (len(errors) + 1)
         ratios = {"spread": 0.1 / size, "drift": 0.01 / size / data.trials.lengths.mean(), "unknown_past": 1.0}
@@ -262,17 +263,11 @@ class TVDBN(Model):
         return {name: _Ratio({}, scale) for name, scale in scales.items()}
 
     def _shift(self, params: Params, evidence: Evidence) -> Array:
-        """The best change of the coefficients: information shift + shift noise / scale^2 = the gradient times noise."""
-        coefficients, noise = _coefficients(params), _covariance(params)
-        free = np.flatnonzero(["weights" not in self.frozen] * len(noise) + ["bias" not in self.frozen])
-        scale = jnp.where(free < len(noise), self.prior.weight_scale, self.prior.mean_scale)[:, None].astype(
-            noise.dtype
-        )
-        row_values, rows = _eigh(scale * evidence.information[np.ix_(free, free)] * scale.T)
-        column_values, columns = _eigh(noise)
-        gradient = rows.T @ (scale * evidence.score[free] - coefficients[free] @ noise / scale) @ columns
-        shift = scale * (rows @ (gradient / (jnp.abs(row_values)[:, None] + column_values)) @ columns.T)
-        return jnp.zeros_like(coefficients).at[free].set(shift)
+        """The best change of the coefficients."""
+        noise = _covariance(params)
+        free = np.array(["weights" not in self.frozen] * len(noise) + ["bias" not in self.frozen])
+        scales = jnp.array([self.prior.weight_scale] * len(noise) + [self.prior.mean_scale])
+        return correlated_step(_coefficients(params).T, evidence.information, evidence.score.T, noise, scales, free).T
 
 
 def _with_design(batch: Batch, present: Bool[Array, "time lanes channel"]) -> Batch:

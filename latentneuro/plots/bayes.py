@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..data.trials import Trials
 from ..errors import InputError, check_choice, check_count, listed
-from ..inference.diagnostics import mixing
-from ..inference.posterior import Posterior
-from ..inference.predictive import replicate
-from ..inference.result import Fit
-from ..trials import Trials
+from ..inference.bayes.diagnostics import mixing
+from ..inference.bayes.posterior import Posterior
+from ..inference.result import Fit, replicate
 from .style import axes, legend_beside, literal, state_colours
 
 _MOST_LAGS = 20

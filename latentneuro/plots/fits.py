@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from ..adapt import as_trials
+from ..data.convert import as_trials
 from ..errors import InputError, check_choice
 from ..inference.result import Fit
 from .style import axes, legend_beside, literal, state_colours, time_label

@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 
 from ..analysis.arrays import mean_of_seen
 from ..analysis.networks import BaselineTest, EventRelatedCausality, entropy, rank_channels
+from ..data.trials import Trials, stacked
 from ..errors import InputError, check_choice, check_count
-from ..models.mvar import stacked
-from ..trials import Trials
 from .style import axes, literal, state_colours, time_label
 
 _MOST_NAMES = 100

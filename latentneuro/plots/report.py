@@ -13,13 +13,13 @@ import jinja2
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..adapt import as_trials
-from ..files import PathLike, atomic
+from .._support.files import PathLike, atomic
+from ..data.convert import as_trials
+from ..data.trials import Trials
 from ..inference.result import Fit
 from ..models.description import describe
 from ..selection.ranking import Comparison
 from ..selection.sweep_result import Sweep
-from ..trials import Trials
 from . import fits, selection
 from .style import write_figure
 

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 
+from .._support.files import PathLike, atomic
 from ..errors import InputError
-from ..files import PathLike, atomic
 
 # Okabe and Ito's palette, then Tol's muted one: both stay distinct under the common kinds of colour blindness.
 _PALETTE = (

@@ -4,14 +4,14 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from .._support.progress import Advance, progress_bar
+from ..data.batch import Size
+from ..data.trials import Trials
 from ..errors import InputError, listed
-from ..inference.arviz_export import psis_loo
-from ..inference.bayesian import BayesianEngine
+from ..inference.bayes.diagnostics import psis_loo
+from ..inference.bayes.engine import BayesianEngine
 from ..inference.problem import Problem
 from ..models.base import Model
-from ..models.batch import Size
-from ..progress import Advance, progress_bar
-from ..trials import Trials
 from .folds import Folds
 from .future import FutureBlocks
 from .ranking import Entry, Protocol

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..config import near_match
+from .._support.config import near_match
+from .._support.summary import Summarised
 from ..errors import InputError, check_choice, check_number, listed
-from ..summary import Summarised
 from .rows import Row
 
 DIRECTIONS = {"elpd": 1, "left_out_error": -1, "nmi": 1, "accuracy": 1}  # 1 where more is better

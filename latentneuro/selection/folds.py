@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.trials import Trials
 from ..errors import InputError, check_choice, check_count, listed, warn
-from ..trials import Trials
 
 SPLITS = ("auto", "stratified", "grouped", "blocks")
 _BLOCKS_IN_A_FOLD = 5  # enough units for a standard error, while each stays long

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import logsumexp
 
-from ..inference.bayesian import BayesianEngine
+from .._support.progress import Advance
+from ..data.batch import Capacity
+from ..data.trials import Trials
+from ..inference.bayes.engine import BayesianEngine
 from ..inference.problem import Problem
 from ..models.base import Model
-from ..models.batch import Capacity
-from ..progress import Advance
-from ..trials import Trials
 from .folds import Fold
 from .scoring import Scores, make_splits, score
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..data.chunks import pieces
+from ..data.trials import Trials
 from ..models.base import Model
 from ..models.description import describe
-from ..models.priors import Prior
-from ..pieces import pieces
-from ..trials import Trials
+from ..models.parameters import Prior
 
 
 def digest(value: Any) -> str:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._support.summary import Summarised
 from ..inference.result import Fit
-from ..summary import Summarised
 from .metrics import stacking_weights, standard_error_of_sum
 
 

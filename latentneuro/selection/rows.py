@@ -9,10 +9,9 @@ import pandas as pd
 import scipy
 
 from .folds import Folds, balanced_sets
-from .grids import Point
-from .jobs import Record
+from .grids import Point, View
 from .metrics import standard_error_of_sum
-from .views import View
+from .running.jobs import Record
 
 
 @dataclass(eq=False)

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._support.progress import Advance
+from ..data.batch import Capacity
+from ..data.scaling import Measured, measure
+from ..data.trials import Trials
 from ..errors import InputError, listed
-from ..inference.engine import Engine
+from ..inference.fitting import Engine
 from ..inference.problem import Problem
 from ..inference.result import Fit
 from ..models.base import Model, Unsupported
-from ..models.batch import Capacity
-from ..models.scaling import Measured, measure
-from ..progress import Advance
-from ..trials import Trials
 from .folds import Fold
 from .metrics import nmi
 

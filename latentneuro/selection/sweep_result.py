@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._support.summary import Summarised
+from ..data.trials import Trials
 from ..errors import InputError, warn
 from ..inference.result import Fit
-from ..summary import Summarised
-from ..trials import Trials
+from .grids import View
 from .rows import Row
-from .runner import Runner, task_of
-from .views import View
+from .running.runner import Runner, task_of
 
 if TYPE_CHECKING:
     from .class_tests import ClassTests

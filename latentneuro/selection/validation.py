@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 
-from ..inference.engine import Engine
+from .._support.progress import Advance
+from ..data.batch import Capacity
+from ..data.trials import Trials
+from ..inference.fitting import Engine
 from ..inference.result import Fit
-from ..models.batch import Capacity
-from ..progress import Advance
-from ..trials import Trials
 from .folds import Folds
 from .ranking import Entry
 from .scoring import Scores, Split, fit_and_score

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import latentneuro as ln
-from latentneuro import features, pieces
+from latentneuro import features
+from latentneuro.data import chunks as pieces
 from latentneuro.features import streaming
 
 RECIPES = Path(__file__).parents[2] / "recipes"

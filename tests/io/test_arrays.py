@@ -39,8 +39,8 @@ def test_a_mapped_file_stays_mapped_when_transposed(tmp_path):
 
 
 def test_channels_of_a_large_file_are_picked_on_disk(tmp_path, monkeypatch):
-    monkeypatch.setattr("latentneuro.adapt.storage.LARGE_BYTES", 100)
-    monkeypatch.setattr("latentneuro.adapt.storage._VALUES_IN_A_BLOCK", 14)
+    monkeypatch.setattr("latentneuro.data.chunks.LARGE_BYTES", 100)
+    monkeypatch.setattr("latentneuro.data.chunks._VALUES_IN_A_BLOCK", 14)
     np.save(tmp_path / "x.npy", DATA[0])
     (array,) = ln.read(tmp_path / "x.npy", channels=[2, 0]).arrays
     assert isinstance(array, np.memmap)

@@ -8,7 +8,7 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 import latentneuro as ln
-from latentneuro.adapt import as_trials
+from latentneuro.data.convert import as_trials
 
 COUNTS = np.random.default_rng(0).integers(-900, 900, size=(400, 4))
 NAMES = ["C3", "Cz", "C4", "ECG"]
@@ -63,7 +63,7 @@ def epochs(raw):
 
 @pytest.mark.parametrize("mmap", [False, True])
 def test_edf_is_in_volts_without_its_ecg(tmp_path, caplog, monkeypatch, mmap):
-    monkeypatch.setattr("latentneuro.adapt.storage._VALUES_IN_A_BLOCK", 500)
+    monkeypatch.setattr("latentneuro.data.chunks._VALUES_IN_A_BLOCK", 500)
     with caplog.at_level(logging.INFO, "latentneuro"):
         trials = ln.read(write_edf(tmp_path / "x.EDF", ["C3..", "Cz..", "C4..", "ECG"]), mmap=mmap)
     assert_allclose(trials.arrays[0], COUNTS[:, :3] * 1e-6)

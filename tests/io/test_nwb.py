@@ -45,7 +45,7 @@ def path(tmp_path_factory):
 
 @pytest.mark.parametrize("mmap", [False, True])
 def test_gain_channel_gain_and_offset_are_applied(path, monkeypatch, mmap):
-    monkeypatch.setattr("latentneuro.adapt.storage._VALUES_IN_A_BLOCK", 16)
+    monkeypatch.setattr("latentneuro.data.chunks._VALUES_IN_A_BLOCK", 16)
     trials = ln.read(path, variable="lfp", labels="side", mmap=mmap)
     assert_allclose(trials.arrays[0], COUNTS[:, [0, 2]] * 0.5 * [1, 4] - 3)
     assert (trials.channels, trials.sfreq, trials.unit) == (["electrode0", "electrode2"], 10, "V")
@@ -54,7 +54,7 @@ def test_gain_channel_gain_and_offset_are_applied(path, monkeypatch, mmap):
 
 @pytest.mark.parametrize("mmap", [False, True])
 def test_units_become_counts(path, monkeypatch, mmap):
-    monkeypatch.setattr("latentneuro.adapt.storage._VALUES_IN_A_BLOCK", 90)
+    monkeypatch.setattr("latentneuro.data.chunks._VALUES_IN_A_BLOCK", 90)
     trials = ln.read(path, variable="units", sfreq=100, events="epochs", labels="tags", mmap=mmap)
     expected = np.zeros((251, 3))
     expected[[10, 29, 250, 100], [0, 0, 0, 2]] = 1, 2, 1, 1

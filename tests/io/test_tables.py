@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import latentneuro as ln
-from latentneuro.adapt import as_trials
+from latentneuro.data.convert import as_trials
 
 HEADER = "time,trial,label,C3,Cz µV\n"
 ROWS = (

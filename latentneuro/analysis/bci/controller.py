@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...adapt import as_trials
+from ..._support.summary import Summarised
+from ...data.convert import as_trials
+from ...data.trials import Trials
 from ...errors import InputError, check_count, check_number, listed
-from ...summary import Summarised
-from ...trials import Trials
 from ..classifying import balanced_accuracy, conditions_of, discriminant, labelled_folds
 
 

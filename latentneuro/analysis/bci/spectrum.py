@@ -7,11 +7,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from ...adapt import as_trials
+from ...data.chunks import pieces
+from ...data.convert import as_trials
+from ...data.trials import Trials, in_samples
 from ...errors import InputError, check_count, check_number
-from ...features.steps import checked_band, in_samples, positions, rate_of
-from ...pieces import pieces
-from ...trials import Trials
+from ...features.steps import checked_band, positions, rate_of
 from ..arrays import reciprocal
 
 _POINTS_IN_THE_BAND = 17

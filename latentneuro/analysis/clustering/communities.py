@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from ..._support.progress import progress_bar
+from ..._support.summary import Summarised
+from ...data.trials import Trials
 from ...errors import InputError, check_choice, check_count, check_number, listed
-from ...progress import progress_bar
-from ...summary import Summarised
-from ...trials import Trials
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from ...adapt import as_trials
+from ..._support.progress import progress_bar
+from ..._support.summary import Summarised
+from ...data.convert import as_trials
+from ...data.trials import Trials
 from ...errors import InputError, check_count, check_number, listed, warn
 from ...features import select_channels
-from ...progress import progress_bar
-from ...summary import Summarised
-from ...trials import Trials
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ...models.gaussian_hmm import GaussianHMM
+    from ...models.hmm.gaussian import GaussianHMM
 
 _UNSTABLE = 0.25
 
@@ -54,7 +54,7 @@ class StableStates(Summarised):
 
     def hmm(self, **options: Any) -> "GaussianHMM":
         """A Gaussian HMM with this many states, to pass to `ln.fit`. It adds the persistence that k-means lacks."""
-        from ...models.gaussian_hmm import GaussianHMM
+        from ...models.hmm.gaussian import GaussianHMM
 
         return GaussianHMM(self.n_states, **options)
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._support.machine import check_memory
 from ...errors import InputError, check_number
 from ...inference.result import Fit
-from ...machine import check_memory
 from ..arrays import tidy
 from .windowed import WindowedMVAR
 

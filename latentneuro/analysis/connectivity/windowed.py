@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ...adapt import as_trials
+from ..._support.machine import check_memory
+from ..._support.summary import Summarised
+from ...data.convert import as_trials
+from ...data.scaling import measure
+from ...data.trials import in_samples, stacked
 from ...errors import InputError, check_count, check_number, warn
-from ...features.steps import in_samples
-from ...machine import check_memory
 from ...models import mvar
-from ...models.partitions import in_order_of_time, k_means
-from ...models.scaling import measure
-from ...summary import Summarised
+from ...models.starts.labels import in_order_of_time, k_means
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -86,7 +86,7 @@ def windowed_mvar(
     needed = 8 * (4 * len(starts) * n_columns**2 + 3 * len(trials) * (n_times * n_channels + width * n_columns))
     check_memory(f"Windowed MVAR in {len(starts):,} windows", needed, "Use a longer step, or fewer lags or channels")
     offset, scale, _ = scaling = measure(trials).scaling
-    x = scaling.standardise(mvar.stacked(trials.arrays))
+    x = scaling.standardise(stacked(trials.arrays))
     if remove_evoked:
         if len(trials) < 2:
             raise InputError("remove_evoked needs several trials: one trial less its own mean is zero.")

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ...adapt import as_trials
-from ...archive import write_archive
+from ..._support.archive import write_archive
+from ..._support.files import PathLike
+from ..._support.summary import Summarised
+from ...data.convert import as_trials
 from ...errors import InputError, check_count, check_number, listed, warn
-from ...files import PathLike
 from ...kernels.steady_state import steady_state
 from ...precision import computing_in
-from ...summary import Summarised
 from .filtering import WhiteModel, filter_subsets
 from .online import OnlineDecoder
 from .recording import check_rate, columns, delayed, joined, split, starts

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from ..._support.progress import progress_bar
+from ..._support.summary import Summarised
 from ...errors import InputError, check_count
-from ...progress import progress_bar
-from ...summary import Summarised
 from .calibration import Settings, calibrate
 from .decoder import Decoder
 from .holdout import Test, correlations, held_out, mean_and_error

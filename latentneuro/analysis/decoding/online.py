@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
+from ...data.trials import in_channel_order
 from ...errors import InputError
 from ...kernels.filter import filter_step
 from ...kernels.gaussian import Gaussian
 from ...precision import computing_in
-from ...trials import in_channel_order
 from .filtering import DecoderBelief, WhiteModel
 
 _PATTERNS_KEPT = 256

@@ -12,7 +12,7 @@ import scipy.linalg
 
 from ...kernels.filter import Step
 from ...kernels.gaussian import Observation, System
-from ...kernels.kalman import Smoothed, at_every_step, in_every_lane, kalman_filter, kalman_smoother
+from ...kernels.kalman import KalmanPosterior, at_every_step, in_every_lane, kalman_filter, kalman_smoother
 from ...precision import computing_in
 from .filtering import WhiteModel, patterns_of
 from .state_space import StateSpace
@@ -57,7 +57,7 @@ def refine(
     return refined, np.array(history)
 
 
-def _expect(model: WhiteModel, values: np.ndarray, first: np.ndarray) -> tuple[Smoothed, float]:
+def _expect(model: WhiteModel, values: np.ndarray, first: np.ndarray) -> tuple[KalmanPosterior, float]:
     size, constant = model.tuning.shape[1], 0.0
     readouts, projected = np.zeros((len(values), size, size)), np.zeros((len(values), size))
     patterns, _, members = patterns_of(values)
@@ -76,7 +76,7 @@ def _expect(model: WhiteModel, values: np.ndarray, first: np.ndarray) -> tuple[S
 
 
 @jax.jit
-def _smooth(system: System, first: jax.Array) -> tuple[Step, Smoothed]:
+def _smooth(system: System, first: jax.Array) -> tuple[Step, KalmanPosterior]:
     steps = kalman_filter(system, first)
     return steps, kalman_smoother(system, steps, first)
 
@@ -97,7 +97,7 @@ def _completed_moments(
     return cross, power
 
 
-def _dynamics(smoothed: Smoothed, second: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _dynamics(smoothed: KalmanPosterior, second: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     later = np.flatnonzero(~first)
     cross = smoothed.lagged[later].sum(0) + smoothed.mean[later].T @ smoothed.mean[later - 1]
     dynamics = np.linalg.solve(second[later - 1].sum(0), cross.T).T

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from ..._support.progress import progress_bar
 from ...errors import InputError, check_choice, check_count
-from ...progress import progress_bar
 from ..arrays import tidy
 from .calibration import Settings, calibrate
 from .decoder import Decoder

@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import features
-from ...adapt import as_trials
+from ..._support.summary import Summarised
+from ...data.convert import as_trials
+from ...data.trials import Trials, stacked
 from ...errors import InputError, check_choice, check_count, listed
 from ...features.steps import rate_of
-from ...models.mvar import stacked
-from ...summary import Summarised
-from ...trials import Trials
 from ..arrays import mean_of_seen, reciprocal, tidy
 from .intervals import Interval, split_at, within
 from .significance import FEWEST_TRIALS, adjusted, changes, check_fdr, normal_scores, t_statistics, two_sided

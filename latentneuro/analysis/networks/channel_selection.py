@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...adapt import as_trials
+from ..._support.summary import Summarised
+from ...data.convert import as_trials
+from ...data.trials import Trials, stacked
 from ...errors import InputError, check_count
-from ...models.mvar import stacked
-from ...summary import Summarised
-from ...trials import Trials
 from ..arrays import mean_of_seen, reciprocal, tidy
 from ..classifying import balanced_accuracy, conditions_of, discriminant, labelled_folds
 from . import significance as stats

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...adapt import as_trials
+from ..._support.progress import progress_bar
+from ..._support.summary import Summarised
+from ...data.convert import as_trials
+from ...data.trials import stacked
 from ...errors import InputError, check_count
-from ...models.mvar import stacked
-from ...progress import progress_bar
-from ...summary import Summarised
 from ..arrays import reciprocal
 from ..classifying import conditions_of
 from . import significance as stats

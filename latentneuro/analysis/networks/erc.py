@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...adapt import as_trials
+from ..._support.machine import check_memory
+from ..._support.progress import progress_bar
+from ..._support.summary import Summarised
+from ...data.convert import as_trials
+from ...data.trials import Trials, in_samples, stacked
 from ...errors import InputError, check_count, listed
-from ...features.steps import in_samples, rate_of
-from ...machine import check_memory
+from ...features.steps import rate_of
 from ...models import mvar
-from ...progress import progress_bar
-from ...summary import Summarised
-from ...trials import Trials
 from ..arrays import mean_of_seen, tidy
 from ..connectivity.spectra import spectrum, transfer_function
 from . import significance as stats
@@ -142,7 +142,7 @@ def _induced(trials: Trials) -> np.ndarray:
     """Standardised trials less their mean at each time."""
     if len(trials) < stats.FEWEST_TRIALS or trials.n_channels < 2:
         raise InputError(f"Event-related causality needs at least {stats.FEWEST_TRIALS} trials and 2 channels.")
-    x = mvar.stacked(trials.arrays)[:, : trials.lengths.min()]
+    x = stacked(trials.arrays)[:, : trials.lengths.min()]
     level = np.fmax.reduce(np.abs(x), axis=(0, 1))
     x -= mean_of_seen(x, 0)
     scale = np.sqrt(mean_of_seen(x.reshape(-1, trials.n_channels) ** 2, 0))

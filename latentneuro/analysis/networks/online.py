@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...data.trials import Trials
 from ...errors import InputError, check_count
-from ...trials import Trials
 from .ridge import Ridge
 
 

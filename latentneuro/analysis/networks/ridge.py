@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ...data.trials import in_samples
 from ...errors import check_number
-from ...features.steps import in_samples
 from ..arrays import reciprocal
 
 # Past this condition number, a product with the inverse loses digits that a pivoted solve keeps.

@@ -7,15 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...adapt import as_trials
-from ...blas import one_blas_thread
+from ..._support.machine import one_blas_thread, usable_cores
+from ..._support.progress import progress_bar
+from ..._support.summary import Summarised
+from ...data.chunks import pieces, release
+from ...data.convert import as_trials
+from ...data.trials import Trials, in_samples
 from ...errors import InputError, listed, warn
-from ...features.steps import in_samples
-from ...machine import usable_cores
-from ...pieces import pieces, release
-from ...progress import progress_bar
-from ...summary import Summarised
-from ...trials import Trials
 from ..arrays import reciprocal
 from .intervals import Interval, within
 from .measures import centrality

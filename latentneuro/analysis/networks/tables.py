@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...models.mvar import stacked
-from ...trials import Trials
+from ...data.trials import Trials, stacked
 from ..arrays import mean_of_seen, tidy
 from .baseline import zscores
 from .intervals import Interval, within

@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._support.machine import check_memory
+from ..._support.progress import progress_bar
+from ..._support.summary import Summarised
+from ...data.trials import Trials, in_samples
 from ...errors import InputError
-from ...features.steps import in_samples
-from ...machine import check_memory
-from ...progress import progress_bar
-from ...summary import Summarised
-from ...trials import Trials
 from .measures import centrality
 from .sliding import as_course
 
@@ -56,7 +55,7 @@ def tracked_weights(
         causal: Use only the samples up to each time (the filter), not the whole trial (the smoother).
         step: Keep one matrix every so many seconds (samples, without `sfreq`). By default, one for each sample.
     """
-    from ...models.batch import Capacity
+    from ...data.batch import Capacity
     from ...models.tvdbn import TVDBN
 
     if not isinstance(getattr(fit, "model", None), TVDBN):

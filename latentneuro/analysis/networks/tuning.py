@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...adapt import as_trials
+from ..._support.progress import progress_bar
+from ..._support.summary import Summarised
+from ...data.convert import as_trials
 from ...errors import InputError, check_count
-from ...progress import progress_bar
-from ...summary import Summarised
 from ..arrays import reciprocal
 from .ridge import Ridge
 from .sliding import absent_channels

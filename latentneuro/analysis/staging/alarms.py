@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._support.summary import Summarised
 from ...errors import InputError, check_count, check_number
-from ...summary import Summarised
 from .subjects import UNLABELLED, encode
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
+from ..._support.machine import check_memory
 from ...errors import InputError
-from ...machine import check_memory
 from .subjects import UNLABELLED
 
 _ROWS_AT_ONCE = 1024

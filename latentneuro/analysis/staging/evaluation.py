@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...config import check_settings
+from ..._support.config import check_settings
+from ..._support.progress import progress_bar
+from ..._support.summary import Summarised
 from ...errors import InputError, check_count, warn
-from ...progress import progress_bar
-from ...summary import Summarised
 from . import agreement
 from .alarms import EarlyWarning, early_warning
 from .fitting import fit_pipeline, fit_stages

@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..._support.progress import Advance, progress_bar
 from ...errors import InputError, listed, warn
-from ...progress import Advance, progress_bar
 from .agreement import confusion, kappa
 from .embedding import Embedding, fit_linear, fit_spectral, recorded
 from .frames import Evoked, fit_frames

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ...data.scaling import measure
+from ...data.trials import Trials
 from ...errors import InputError, check_choice, check_count, check_number, listed
 from ...features import wavelets
 from ...features.wavelets import Window
-from ...models.scaling import measure
-from ...trials import Trials
 from .subjects import UNLABELLED, Labelled
 
 _MOST_AXES = 100

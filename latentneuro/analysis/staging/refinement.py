@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...data.batch import Batch
 from ...kernels.categorical import smooth_states
 from ...models.base import Values
-from ...models.batch import Batch
-from ...models.gmm_hmm import GMMHMM
+from ...models.hmm.gaussian import GMMHMM
 from ...precision import computing_in
 from .embedding import recorded
 from .stage_model import StageModel, bucket, draw_from_stages, fit_mixtures, padded
@@ -98,6 +98,6 @@ def _iterate(
     statistics = hmm.emission_statistics(given, batch, weights[:, None] * smoothed.probabilities)
     following = hmm.emission.maximise(given, statistics, batch.size, 0)
     # The start probabilities keep the pseudo-count that the supervised fit gave them.
-    following |= hmm.chain.maximise(given, (smoothed.starts + 1, smoothed.moves))
+    following |= hmm.chain.maximise(given, (smoothed.starts + 1, smoothed.transition_counts))
     log_prior = hmm.log_prior(given, batch.size) + jnp.log(given["initial"]).sum()
     return following, smoothed.log_normaliser.sum() + log_prior, told[:, 0].T @ smoothed.probabilities[..., 0]

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...errors import InputError, check_choice, check_count, check_number
-from ...features.steps import check_switch
+from ...errors import InputError, check_choice, check_count, check_number, check_switch
 from .frames import Evoked
 from .subjects import Moves
 

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ...kernels.categorical import Dynamics, filter_states, smooth_states, step_states
+from ...kernels.categorical import ChainTables, filter_states, smooth_states, step_states
 from ...kernels.paths import most_likely_path
 from ...models.base import Values
 from ...models.emissions.base import Rows
-from ...models.gmm_hmm import GMMHMM
-from ...models.priors import Prior
+from ...models.hmm.gaussian import GMMHMM
+from ...models.parameters import Prior
 from ...precision import computing_in
 from ..arrays import power_of_two
 from .embedding import recorded
@@ -151,7 +151,7 @@ def _log_density(params: Values, x: Any) -> Array:
 
 @partial(jax.jit, static_argnums=0)
 def _decode(what: str, chain: Any, log_evidence: Any, first: Any, valid: Any) -> Array:
-    problem = Dynamics.of(*chain, sparse=True), log_evidence, first, valid
+    problem = ChainTables.of(*chain, sparse=True), log_evidence, first, valid
     if what == "path":
         return most_likely_path(*problem)
     return filter_states(*problem)[0] if what == "filtered" else smooth_states(*problem).probabilities
@@ -159,4 +159,4 @@ def _decode(what: str, chain: Any, log_evidence: Any, first: Any, valid: Any) ->
 
 @jax.jit
 def _step(chain: Any, state: Any, log_evidence: Any) -> Array:
-    return step_states(Dynamics.of(*chain, sparse=True), state, log_evidence)
+    return step_states(ChainTables.of(*chain, sparse=True), state, log_evidence)

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...archive import write_archive
+from ..._support.archive import write_archive
+from ..._support.files import PathLike
+from ..._support.summary import Summarised
 from ...errors import InputError, listed, warn
 from ...features.wavelets import Window, as_windows
-from ...files import PathLike
-from ...summary import Summarised
 from .embedding import Embedding, recorded
 from .frames import Evoked, Frames
 from .stage_model import StageModel

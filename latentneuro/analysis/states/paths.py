@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ...adapt import as_trials
-from ...adapt.clock import runs
+from ...data.clock import runs
+from ...data.convert import as_trials
+from ...data.trials import Trials
 from ...errors import InputError, check_number
 from ...inference.result import Fit
-from ...trials import Trials
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from ...kernels.definite import cholesky, one_at_a_time
+from ...data.batch import Batch, Size
+from ...data.dataset import Excerpt
+from ...kernels.definite import cholesky
 from .. import mvar
 from ..base import Values
-from ..batch import Batch, Size
-from ..dataset import Excerpt
-from ..parameters import Covariance, Normal, Parameter, Params
-from ..priors import Prior
+from ..parameters import Covariance, Normal, Parameter, Params, Prior
+from ..regression import correlated_step
 from . import residuals
 from .base import Emission, PerChannel, Rows, Weights
 from .full import FullGaussian
@@ -199,20 +199,13 @@ class Autoregressive(Emission):
         return FullGaussian(1, True, prior=_PRESAMPLE_PRIOR, frozen=frozen)
 
     def _step(self, params: Params, products: Array, n_past: int) -> Array:
-        """The change that takes the weights W to their mode given the noise Q.
-
-        With the regressors' products G and the prior's precisions P, the mode solves the Sylvester equation
-        W G + Q W P = cross. Solving for the change lets round-off be damped without moving the fixed point.
-        """
-        weights, noise, is_bias = _weights(params), params["covariances"], np.arange(n_past + 1) == n_past
-        scales = jnp.where(is_bias, self.prior.mean_scale, self.prior.weight_scale).astype(noise.dtype)
-        free = scales * np.where(is_bias, "biases" not in self.frozen, "coefficients" not in self.frozen)
+        """The change that takes the weights to their mode given the noise."""
+        weights = _weights(params)
+        is_bias = np.arange(n_past + 1) == n_past
+        scales = jnp.where(is_bias, self.prior.mean_scale, self.prior.weight_scale)
+        free = np.where(is_bias, "biases" not in self.frozen, "coefficients" not in self.frozen)
         gram, cross = products[:, : n_past + 1, : n_past + 1], products[:, n_past + 1 :, : n_past + 1]
-        slope = (cross - weights @ gram - noise @ weights / scales**2) * free
-        variances, left = one_at_a_time(jnp.linalg.eigh)(noise)
-        powers, right = one_at_a_time(jnp.linalg.eigh)(gram * free * free[:, None])
-        powers = jnp.abs(powers) + 8 * jnp.finfo(noise.dtype).eps * powers[:, -1:]
-        return left @ (left.mT @ slope @ right / (jnp.abs(variances)[:, :, None] + powers[:, None])) @ right.mT * free
+        return correlated_step(weights, gram, cross - weights @ gram, params["covariances"], scales, free)
 
 
 def _weights(params: Params) -> Float[Array, "state channel regressor"]:

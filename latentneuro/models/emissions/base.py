@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from ...data.batch import Batch, Size
+from ...data.dataset import Excerpt
 from ..base import Values
-from ..batch import Batch, Size
-from ..dataset import Excerpt
-from ..parameters import Parameter, Params
-from ..partitions import partitions
-from ..priors import Prior
+from ..parameters import Parameter, Params, Prior
+from ..starts.labels import partitions
 
 PerChannel = Float[Array, "rows state channel"]
 Weights = Float[Array, "rows state"]

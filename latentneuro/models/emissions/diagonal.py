@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from ...data.batch import Size
+from ...data.dataset import Excerpt
 from ..base import Values
-from ..batch import Size
-from ..dataset import Excerpt
 from ..parameters import Normal, Parameter, Params, Variance
 from .base import Emission, PerChannel, Rows, Weights
 

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ...data.batch import Size
+from ...data.dataset import Excerpt
 from ...kernels.definite import cholesky, invert
 from ..base import Values
-from ..batch import Size
-from ..dataset import Excerpt
 from ..parameters import Normal, Parameter, Params, Variance
+from ..regression import independent_weights
+from ..starts.factors import leading_loadings
 from .base import Emission, PerChannel, Rows, Weights, moments
 from .full import mean_mode
 from .residuals import LOG_TWO_PI, conditional
@@ -98,7 +100,8 @@ class FactorAnalysis(Emission):
         if self.alternating and cycle == 0:
             return {"means": self.unless_frozen(params, "means", self._marginal_means(params, statistics))}
         free = [not self.alternating and "means" not in self.frozen] + ["loadings" not in self.frozen] * self.n_factors
-        weights = self._regress(params, statistics, np.array(free))
+        given = statistics.seen_gram, statistics.cross, jnp.atleast_2d(params["noise"])
+        weights = independent_weights(_joined(params), *given, self._prior_scales(params["noise"]), np.array(free))
         fitted = (statistics.seen_gram * weights[..., None]).sum(-2)
         explained = (weights * (2 * statistics.cross - fitted)).sum(-1)
         squares, count = statistics.squares, statistics.seen_gram[..., 0, 0]
@@ -132,11 +135,7 @@ class FactorAnalysis(Emission):
 
     def start(self, excerpt: Excerpt, labels: np.ndarray, rng: np.random.Generator) -> Values:
         means, covariances = moments(excerpt.x, labels, self.n_states)
-        values, vectors = (part[..., ::-1] for part in np.linalg.eigh(covariances))
-        rest = values[:, min(self.n_factors, values.shape[1] - 1) :].mean(1, keepdims=True)
-        # Loadings of zero are a fixed point of EM, so even a weak direction starts with some weight.
-        strength = np.maximum(values - rest, 0.1 * values)[:, None, : self.n_factors]
-        loadings = vectors[..., : self.n_factors] * np.sqrt(strength)
+        loadings = leading_loadings(covariances, self.n_factors)
         variances = np.diagonal(covariances, axis1=1, axis2=2)
         noise = np.maximum(variances - (loadings**2).sum(-1), 0.05 * variances)
         if self.shared:
@@ -173,18 +172,8 @@ class FactorAnalysis(Emission):
         gain = projected[:, 0] + 0.5 * ((mean * pull).sum(1) - products[:, 0, 0] - log_determinant)
         return _Factors(mean, covariance, gain)
 
-    def _prior_precision(self, like: Array) -> Array:
-        scales = jnp.array([self.prior.mean_scale] + [self.prior.weight_scale] * self.n_factors, like.dtype)
-        return scales**-2
-
-    def _regress(self, params: Params, sums: _Sums, free: np.ndarray) -> Array:
-        """Each channel's ridge regression on (1, factors), with the columns that are not free held in place."""
-        held = _joined(params) * ~free
-        identity = jnp.eye(len(free), dtype=held.dtype)
-        ridge = jnp.atleast_2d(params["noise"])[..., None, None] * identity * self._prior_precision(held)
-        system = jnp.where(free & free[:, None], sums.seen_gram + ridge, identity)
-        target = (sums.cross - (sums.seen_gram * held[..., None]).sum(-2)) * free
-        return held + (invert(system)[0] * target[..., None]).sum(-2)
+    def _prior_scales(self, like: Array) -> Array:
+        return jnp.array([self.prior.mean_scale] + [self.prior.weight_scale] * self.n_factors, like.dtype)
 
     def _expand(self, weights: Array, gram: Array) -> Array:
         """Parameter expansion (Liu, Rubin and Wu 1998): fit the factors' mean and covariance, then absorb them.
@@ -198,7 +187,7 @@ class FactorAnalysis(Emission):
         root = cholesky(moments)
         expanded = weights @ root
         divergence = (root**2 - identity).sum((1, 2)) - 2 * jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(1)
-        cost = ((expanded**2 - weights**2) * self._prior_precision(weights)).sum((1, 2))
+        cost = ((expanded**2 - weights**2) / self._prior_scales(weights) ** 2).sum((1, 2))
         return jnp.where((count * divergence > cost)[:, None, None], expanded, weights)
 
     def _marginal_means(self, params: Params, sums: _Sums) -> Array:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from ...data.batch import Size
+from ...data.dataset import Excerpt
 from ...kernels.definite import cholesky, solve
 from ..base import Values
-from ..batch import Size
-from ..dataset import Excerpt
 from ..parameters import Covariance, Normal, Parameter, Params
 from . import residuals
 from .base import Emission, PerChannel, Rows, Weights, moments

@@ -9,11 +9,11 @@ import numpy as np
 from jax.nn import logsumexp, softmax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from ...data.batch import Size
+from ...data.dataset import Excerpt
 from ..base import Values
-from ..batch import Size
-from ..dataset import Excerpt
 from ..parameters import Parameter, Params, Simplex
-from ..partitions import k_means
+from ..starts.labels import k_means
 from .base import Emission, PerChannel, Rows, Weights
 
 _CLIP = 5.0  # standard deviations; k-means would give an artefact a component of its own

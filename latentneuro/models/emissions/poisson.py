@@ -10,9 +10,9 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
+from ...data.batch import Size
+from ...data.dataset import Excerpt
 from ..base import Values
-from ..batch import Size
-from ..dataset import Excerpt
 from ..parameters import Parameter, Params
 from .base import Emission, PerChannel, Rows, Weights
 

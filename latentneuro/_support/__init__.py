@@ -1,0 +1,1 @@
+"""What every layer leans on: files, settings, progress, compiling and the machine."""

@@ -1,0 +1,1 @@
+"""Recordings as `Trials`, and as the standardised batches that models take."""

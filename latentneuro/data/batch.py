@@ -1,0 +1,163 @@
+"""Trials packed into the rectangular arrays that compiled programs take."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .chunks import pieces
+from .scaling import Scaling
+from .trials import Trials
+
+
+class Size(NamedTuple):
+    """What a model needs to know of the data to shape its parameters."""
+
+    n_channels: int
+    n_inputs: int = 0
+
+    @classmethod
+    def of(cls, trials: Trials) -> "Size":
+        return cls(trials.n_channels, 0 if trials.inputs is None else trials.inputs[0].shape[1])
+
+
+class Batch(eqx.Module):
+    """Standardised trials side by side in lanes. Short trials may follow one another in a lane."""
+
+    x: Float[Array, "time lanes channel"]  # zero where missing, and on padding
+    seen: Bool[Array, "time lanes channel"] | None  # None if no value is missing
+    inputs: Float[Array, "time lanes input"] | None
+    position: Int[Array, "time lanes"]  # the sample's index in its trial; -1 on padding
+    trial: Int[Array, "time lanes"]  # which trial a sample belongs to; 0 on padding
+    weights: Float[Array, " trials"]  # how much each trial counts in a fit; 0 for padding
+    derived: PyTree = None  # whatever `Model.prepare` computes once, such as a lagged design
+    most_missing: int = eqx.field(static=True, default=0)  # a bound on the channels missing from a partly seen sample
+
+    @property
+    def first(self) -> Bool[Array, "time lanes"]:
+        return self.position == 0
+
+    @property
+    def valid(self) -> Bool[Array, "time lanes"]:
+        return self.position >= 0
+
+    @property
+    def observed(self) -> Bool[Array, "time lanes"]:
+        """Samples with at least one channel seen."""
+        return self.valid if self.seen is None else self.valid & self.seen.any(-1)
+
+    @property
+    def sample_weights(self) -> Float[Array, "time lanes"]:
+        return jnp.where(self.valid, self.weights[self.trial], 0)
+
+    @property
+    def size(self) -> Size:
+        return Size(self.x.shape[-1], 0 if self.inputs is None else self.inputs.shape[-1])
+
+    def per_trial(self, values: Float[Array, "time lanes"]) -> Float[Array, " trials"]:
+        """Add up one value for each sample within each trial."""
+        return jnp.zeros_like(self.weights).at[self.trial].add(jnp.where(self.valid, values, 0))
+
+
+class Capacity(NamedTuple):
+    """The shape of a batch. Data sets packed to one capacity share their compiled programs."""
+
+    n_times: int
+    n_lanes: int
+    n_trials: int
+    gaps: bool
+    most_missing: int
+
+    @classmethod
+    def of(cls, *datasets: Trials) -> "Capacity":
+        """The smallest capacity that holds each of the data sets."""
+        n_times = int(max(trials.lengths.max() for trials in datasets))
+        n_lanes = max(int(_place(trials.lengths, n_times)[0].max()) + 1 for trials in datasets)
+        n_channels = datasets[0].n_channels
+        counts = _missing_counts({id(array): array for trials in datasets for array in trials.arrays}.values())
+        most = max(counts - {n_channels}, default=0)
+        # Rounding up to a power of two lets data with a few more gaps reuse a compiled program.
+        bound = min(1 << (most - 1).bit_length(), n_channels - 1) if most else 0
+        return cls(n_times, n_lanes, max(map(len, datasets)), bool(counts), bound)
+
+    def holds(self, trials: Trials) -> bool:
+        own = Capacity.of(trials)
+        fits = own.n_times <= self.n_times and _place(trials.lengths, self.n_times)[0].max() < self.n_lanes
+        return bool(fits) and all(mine >= needed for mine, needed in zip(self[2:], own[2:], strict=True))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each trial lies in a batch."""
+
+    lanes: np.ndarray
+    starts: np.ndarray
+    lengths: np.ndarray
+
+    def unpack(self, values: Any) -> list[np.ndarray]:
+        """One array for each trial, from an array of shape `(time, lanes, ...)`."""
+        values = np.asarray(values)
+        places = zip(self.lanes, self.starts, self.lengths, strict=True)
+        return [values[start : start + length, lane].copy() for lane, start, length in places]
+
+
+def pack(trials: Trials, scaling: Scaling, capacity: Capacity | None = None) -> tuple[Batch, Layout]:
+    """Standardise and pack trials, in the precision that JAX is set to."""
+    capacity = capacity or Capacity.of(trials)
+    lengths, size, dtype = trials.lengths, Size.of(trials), jnp.result_type(float)
+    lanes, starts = _place(lengths, capacity.n_times, capacity.n_lanes)
+    shape = capacity.n_times, capacity.n_lanes
+    x = _aligned_zeros((*shape, size.n_channels), dtype)
+    inputs = np.zeros((*shape, size.n_inputs), dtype) if size.n_inputs else None
+    position, trial = np.full(shape, -1, np.int32), np.zeros(shape, np.int32)
+    for index, (array, lane, start) in enumerate(zip(trials.arrays, lanes, starts, strict=True)):
+        for row, piece in pieces(array):
+            x[start + row : start + row + len(piece), lane] = scaling.standardise(piece)
+        place = slice(start, start + len(array)), lane
+        position[place], trial[place] = np.arange(len(array)), index
+        if inputs is not None and trials.inputs is not None:
+            inputs[place] = trials.inputs[index] / scaling.input_scale
+    seen = None
+    if capacity.gaps:
+        seen = ~np.isnan(x) & (position >= 0)[..., None]
+        x[~seen] = 0
+    weights = (np.arange(capacity.n_trials) < len(trials)).astype(dtype)
+    batch = Batch(x, seen, inputs, position, trial, weights, most_missing=capacity.most_missing)  # type: ignore[arg-type]
+    return jax.device_put(batch, may_alias=True), Layout(lanes, starts, lengths)
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Zeros on a 64-byte boundary, which JAX on a CPU takes over without a copy."""
+    n_bytes = int(np.prod(shape)) * dtype.itemsize
+    raw = np.zeros(n_bytes + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    return raw[skip : skip + n_bytes].view(dtype).reshape(shape)
+
+
+def _missing_counts(arrays: Iterable[np.ndarray]) -> set[int]:
+    """The different numbers of channels that incomplete samples lack."""
+    counts: set[int] = set()
+    for array in arrays:
+        for _, piece in pieces(array):
+            if (missing := np.isnan(piece)).any():
+                counts.update(np.unique(missing.sum(1)).tolist())
+    return counts - {0}
+
+
+def _place(lengths: np.ndarray, n_times: int, n_lanes: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """A lane and a start for each trial: a lane each if that wastes little or there is room, or else first fit."""
+    roomy = len(lengths) * n_times <= 1.25 * lengths.sum() if n_lanes is None else len(lengths) <= n_lanes
+    lanes, starts = np.arange(len(lengths)), np.zeros(len(lengths), int)
+    if roomy:
+        return lanes, starts
+    filled = np.zeros(len(lengths), int)
+    for index in np.argsort(-lengths, kind="stable"):
+        lane = lanes[index] = np.argmax(filled <= n_times - lengths[index])
+        starts[index] = filled[lane]
+        filled[lane] += lengths[index]
+    return lanes, starts

@@ -1,0 +1,107 @@
+"""Whatever a user passes as data, one recording or several, turned into Trials."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from ..errors import InputError, listed, warn
+from .chunks import columns
+from .trials import Trials, comes_from
+
+
+def as_trials(data: Any) -> Trials:
+    """Take Trials, an array, MNE Raw or Epochs, a pandas frame, or a list of any one of these."""
+    if isinstance(data, Trials):
+        return data
+    parts = data if isinstance(data, list | tuple) else [data]
+    if parts and isinstance(parts[0], str | os.PathLike):
+        raise InputError(f"{os.fspath(parts[0])!r} is a path, not data. Read the file first, with ln.read(path).")
+    if parts and all(_is_recording(part) or comes_from(part, "pandas", "DataFrame") for part in parts):
+        converted = [as_trials(part) for part in parts]
+        joined = join(converted, [f"item {index}" for index in range(len(parts))])
+        if joined.groups is None and not isinstance(parts[0], Trials) and _is_recording(parts[0]):
+            return joined.replace(groups=[index for index, part in enumerate(converted) for _ in part.arrays])
+        return joined
+    return Trials(data)
+
+
+def _is_recording(data: Any) -> bool:
+    return (
+        isinstance(data, Trials)
+        or comes_from(data, "mne.io", "BaseRaw")
+        or comes_from(data, "mne.epochs", "BaseEpochs")
+    )
+
+
+def join(parts: Sequence[Trials], names: Sequence[str]) -> Trials:
+    """The trials of every part, with channels matched by name. `names` names the parts in messages."""
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    for part, name in zip(parts, names, strict=True):
+        _check_alike(first, part, f"{names[0]} and {name}")
+    shared, picks = _shared_channels(parts, names)
+    if len({round(part.tmin, 9) for part in parts}) > 1:
+        warn(f"The trials start at different times (tmin); that of {names[0]}, {first.tmin:g} s, is used for all.")
+    per_trial = {field: _concatenated(parts, names, field) for field in ("labels", "groups", "onsets", "inputs")}
+    events = [trial for part in parts for trial in part.events or [[] for _ in part.arrays]]
+    return Trials(
+        [columns(array, pick) for part, pick in zip(parts, picks, strict=True) for array in part.arrays],
+        sfreq=first.sfreq,
+        channels=shared,
+        tmin=first.tmin,
+        events=events if any(part.events is not None for part in parts) else None,
+        unit=first.unit if len({part.unit for part in parts}) == 1 else None,
+        recipe=first.recipe,
+        **per_trial,
+    )
+
+
+def _check_alike(first: Trials, other: Trials, both: str) -> None:
+    if not math.isclose(first.sfreq or 0, other.sfreq or 0, rel_tol=1e-5):
+        rates = " and ".join(f"{part.sfreq:g} Hz" if part.sfreq else "none stated" for part in (first, other))
+        raise InputError(
+            f"{both} have different sampling rates ({rates}). Read them one by one and resample them to one rate, or "
+            "give sfreq= where a file states none."
+        )
+    if first.unit and other.unit and first.unit != other.unit:
+        raise InputError(f"{both} have different units ({first.unit} and {other.unit}). Convert one of them.")
+    if first.recipe != other.recipe:
+        raise InputError(f"{both} were made by different feature steps. Treat them alike.")
+    unnamed = all(name in (f"ch{index}", str(index)) for index, name in enumerate(first.channels))
+    if unnamed and first.n_channels != other.n_channels:
+        raise InputError(
+            f"{both} have {first.n_channels} and {other.n_channels} channels, and no names by which to match them."
+        )
+
+
+def _shared_channels(parts: Sequence[Trials], names: Sequence[str]) -> tuple[list[str], list[list[int]]]:
+    first = parts[0].channels
+    if all(part.channels == first for part in parts):
+        return first, [list(range(len(first)))] * len(parts)
+    positions = [{channel.casefold(): index for index, channel in enumerate(part.channels)} for part in parts]
+    shared = first
+    for part, position, name in zip(parts, positions, names, strict=True):
+        if len(position) < part.n_channels:
+            raise InputError(f"{name} uses a channel name twice, so its channels cannot be matched with the others'.")
+        shared = [channel for channel in shared if channel.casefold() in position]
+        if not shared:
+            raise InputError(
+                f"{name} has no channel in common with those before it: it has {listed(part.channels, 4)}, and "
+                f"{names[0]} has {listed(first, 4)}. Channels are matched by name."
+            )
+    kept = {channel.casefold() for channel in shared}
+    dropped = dict.fromkeys(channel for part in parts for channel in part.channels if channel.casefold() not in kept)
+    if dropped:
+        warn(f"Left out {listed(dropped)}: absent from, or marked bad in, some of the recordings.")
+    return shared, [[position[channel.casefold()] for channel in shared] for position in positions]
+
+
+def _concatenated(parts: Sequence[Trials], names: Sequence[str], field: str) -> Any:
+    lacking = [name for part, name in zip(parts, names, strict=True) if getattr(part, field) is None]
+    if not lacking:
+        return [value for part in parts for value in getattr(part, field)]
+    if len(lacking) < len(parts) and field in ("labels", "inputs"):
+        warn(f"The {field} are dropped, because {listed(lacking)} came with none.")
+    return None

@@ -1,0 +1,1 @@
+"""The engines that give draws: SVI and NUTS."""

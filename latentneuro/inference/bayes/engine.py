@@ -1,0 +1,134 @@
+"""What SVI and NUTS share: the start from EM, and the way from positions to a `Posterior`."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..._support.machine import check_memory, one_blas_thread
+from ..._support.progress import Advance
+from ...errors import InputError, check_count
+from ...models.base import Model, compiled
+from ...models.symmetry import align
+from ...precision import computing_in
+from ..em.engine import EM
+from ..fitting import Engine
+from ..problem import Problem
+from ..result import Fit
+from .diagnostics import sampling_warnings
+from .laplace import approximate
+from .posterior import Posterior
+from .target import Preconditioner, Target, constrain
+
+_START_SHARE, _END_SHARE = 0.1, 0.05  # of the progress bar
+
+
+class Samples(NamedTuple):
+    """What an engine found."""
+
+    white: np.ndarray  # (chain, draw, coordinate), in the preconditioner that it was given
+    history: np.ndarray  # in standardised units
+    sampler: dict[str, np.ndarray]  # a Markov chain's statistics, each (chain, draw), under ArviZ's names
+    warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class BayesianEngine(Engine):
+    """An engine that gives draws from the posterior around the best of `restarts` EM solutions."""
+
+    restarts: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("restarts", self.restarts)
+
+    @property
+    @abstractmethod
+    def _n_draws(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def _most_dense(self) -> int:
+        """The most coordinates for which a dense preconditioner is worth its cost."""
+
+    @abstractmethod
+    def _explore(
+        self,
+        problem: Problem,
+        target: Target,
+        preconditioner: Preconditioner,
+        rng: np.random.Generator,
+        advance: Advance,
+    ) -> Samples: ...
+
+    def check(self, model: Model, n_values: int) -> None:
+        """Refuse a model without a likelihood, or draws of `n_values` numbers that would not fit in memory."""
+        if model.likelihood == "none":
+            raise InputError(f'{model!r} has no likelihood, and so no posterior. Fit it with method="em".')
+        needed = 8 * 8 * self._n_draws * n_values
+        check_memory(f"Keeping {self._n_draws:,} draws of {model!r}", needed, "Ask for fewer draws or a smaller model")
+
+    @one_blas_thread()
+    def run(self, problem: Problem, seed: int, advance: Advance) -> Posterior:
+        model, rng = problem.model, np.random.default_rng(seed)
+        self.check(problem.setup.model, model.n_values(problem.setup.size) + len(problem.trials))
+        problem.check_held_whole()
+        em = EM(restarts=self.restarts, precision=self.precision)
+        start = em.run(problem, seed, lambda share: advance(_START_SHARE * share))
+        # Finite differences need double precision.
+        with computing_in():
+            batch = problem.batch()
+            preconditioner, anchors = approximate(
+                model, start._float64(), batch, rng, self._most_dense, lambda: advance(0)
+            )
+        with computing_in(self.precision):
+            target = Target(model, batch if self.precision == "float64" else problem.batch(), _on_device(anchors))
+            share = 1 - _START_SHARE - _END_SHARE
+            found = self._explore(problem, target, _on_device(preconditioner), rng, lambda done: advance(share * done))
+        with computing_in():
+            posterior = self._gather(problem, Target(model, batch, {}), start, preconditioner, found, advance)
+        notes = found.warnings + (sampling_warnings(posterior.diagnostics(), found.sampler) if found.sampler else [])
+        # How EM stopped no longer matters, but what it saw of the data and the states does.
+        kept = [note for note in start.warnings if not note.startswith("EM ")]
+        return replace(posterior, method=self.describe() | {"seed": seed}, converged=not notes, warnings=kept + notes)
+
+    def _gather(
+        self,
+        problem: Problem,
+        target: Target,
+        start: Fit,
+        preconditioner: Preconditioner,
+        found: Samples,
+        advance: Advance,
+    ) -> Posterior:
+        setup, model, lead, mode = problem.setup, target.model, found.white.shape[:2], start._float64()
+        count, n_trials = lead[0] * lead[1], len(problem.trials)
+        draws = {name: np.empty((count, *value.shape)) for name, value in mode.items()}
+        pointwise = np.empty((count, n_trials))
+        for index, white in enumerate(found.white.reshape(count, -1)):
+            params = constrain(model, preconditioner.place(white), setup.size)
+            scores = compiled(model, "log_likelihood", params, target.batch, options=())
+            pointwise[index] = np.asarray(scores)[:n_trials]
+            for name, value in params.items():
+                draws[name][index] = value
+            advance(_END_SHARE / count)
+        draws = align(model, draws, mode, setup.size)
+        return Posterior(
+            setup,
+            {name: np.asarray(value.mean(0)) for name, value in draws.items()},
+            history=found.history + problem.log_jacobian(),
+            converged=False,
+            method={},
+            warnings=[],
+            _draws={name: value.reshape(lead + value.shape[1:]) for name, value in draws.items()},
+            _mode=mode,
+            _pointwise=pointwise.reshape(*lead, n_trials) + setup.scaling.log_jacobian(problem.trials),
+            _sampler=found.sampler,
+        )
+
+
+def _on_device(tree: Any) -> Any:
+    """Arrays in the precision that JAX is set to."""
+    return jax.device_put(jax.device_get(tree))

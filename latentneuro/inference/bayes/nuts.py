@@ -1,0 +1,199 @@
+"""The No-U-Turn sampler: NumPyro's kernel, driven so that it compiles once for each shape."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+from numpyro.infer.hmc import HMCState, hmc
+from numpyro.infer.util import ParamInfo
+
+from ..._support.compiling import outermost_jit
+from ..._support.machine import usable_cores
+from ..._support.progress import Advance
+from ...errors import check_choice, check_count, check_number
+from ...precision import computing_in
+from ..problem import Problem
+from .engine import BayesianEngine, Samples
+from .target import Preconditioner, Target, potential_and_gradient
+
+_MOST_STEPS = 100  # in one compiled call
+_SECONDS_A_CALL = 0.5
+_DISPERSION = 2.0  # posterior standard deviations
+_CLEAR_RATIO = 1.8  # between two variances
+
+
+class _Shape(NamedTuple):
+    """The settings that shape the compiled program."""
+
+    warmup: int
+    max_depth: int
+    vectorised: bool
+
+
+@dataclass(frozen=True)
+class NUTS(BayesianEngine):
+    """Settings for the No-U-Turn sampler. Chains start scattered around the EM solution, and explore that one mode.
+
+    Attributes:
+        chains: Chains, which run side by side.
+        warmup: Iterations of each chain that tune the sampler and are discarded.
+        draws: Iterations of each chain that are kept.
+        target_accept: Closer to 1 takes smaller steps: slower, with fewer divergences.
+        max_depth: An iteration takes at most 2 ** max_depth gradients.
+        vectorise: Run the chains as one batch, or each in a thread. By default a batch on an accelerator only.
+        restarts: Starting points of the EM fit that comes first.
+        precision: "float64" or "float32".
+    """
+
+    chains: int = 4
+    warmup: int = 400
+    draws: int = 1000
+    _: KW_ONLY
+    target_accept: float = 0.8
+    max_depth: int = 8
+    vectorise: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, least in {"chains": 1, "warmup": 1, "draws": 4, "max_depth": 1}.items():
+            check_count(name, getattr(self, name), least)
+        check_number("max_depth", self.max_depth, most=20)
+        check_number("target_accept", self.target_accept, above=0, most=0.9999)
+        check_choice("vectorise", self.vectorise, (None, True, False))
+
+    @property
+    def _n_draws(self) -> int:
+        return self.chains * self.draws
+
+    @property
+    def _most_dense(self) -> int:
+        return 1200
+
+    def _explore(
+        self,
+        problem: Problem,
+        target: Target,
+        preconditioner: Preconditioner,
+        rng: np.random.Generator,
+        advance: Advance,
+    ) -> Samples:
+        vectorised = jax.default_backend() != "cpu" if self.vectorise is None else self.vectorise
+        shape, accept = _Shape(self.warmup, self.max_depth, bool(vectorised)), float(self.target_accept)
+        starts = [_scatter(target, preconditioner, rng) for _ in range(self.chains)]
+        states = [_begin(start, rng.integers(2**31), shape) for start in starts]
+        if vectorised:
+            states = [jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)]
+
+        def sample(state: HMCState, count: int) -> tuple[HMCState, dict[str, np.ndarray]]:
+            with computing_in(self.precision):
+                state, record = _sample(target, preconditioner, state, count, accept, shape)
+            return state, {
+                name: np.array(v if vectorised else np.asarray(v)[None])[:, :count] for name, v in record.items()
+            }
+
+        record = self._run_chains(sample, states, advance)
+        record["reached_max_treedepth"] = record["n_steps"] >= 2**self.max_depth - 1
+        history = record["lp"].mean(0, dtype=float)
+        kept = {name: values[:, self.warmup :] for name, values in record.items()}
+        return Samples(kept.pop("white"), history, kept, [])
+
+    def _run_chains(self, sample: Callable, states: list[HMCState], advance: Advance) -> dict[str, np.ndarray]:
+        """Advance all chains in short rounds, between which progress shows and an interrupt takes effect."""
+        total, done, count, rounds = self.warmup + self.draws, 0, 1, []
+        # NumPyro can trace in one thread only, so the program is compiled before the others start.
+        sample(states[0], 0)
+        with ThreadPoolExecutor(min(len(states), usable_cores())) as pool:
+            while done < total:
+                count, began = min(count, total - done), time.perf_counter()
+                states, records = map(list, zip(*pool.map(partial(sample, count=count), states), strict=True))
+                rounds.append(_joined(records, 0))
+                done += count
+                advance(count / total)
+                affordable = count * _SECONDS_A_CALL / (time.perf_counter() - began)
+                count = int(np.clip(affordable, 1, min(4 * count, _MOST_STEPS)))
+        return _joined(rounds, 1)
+
+
+def _joined(records: list[Any], axis: int) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([record[name] for record in records], axis) for name in records[0]}
+
+
+def _scatter(target: Target, preconditioner: Preconditioner, rng: np.random.Generator) -> ParamInfo:
+    """A start wider than the posterior, as R-hat needs, drawn in where the normal approximation overshoots."""
+    preconditioner = jax.device_get(preconditioner)
+    white = (_DISPERSION * rng.normal(size=len(preconditioner.centre))).astype(preconditioner.centre.dtype)
+    ceiling = float(potential_and_gradient(target, preconditioner.centre)[0]) + (white**2).sum() + 10
+    for _ in range(40):
+        white, start = white * 0.7, white
+        energy, gradient = jax.device_get(potential_and_gradient(target, preconditioner.place(start)))
+        if energy < ceiling and np.isfinite(gradient).all():
+            break
+    return ParamInfo(
+        start,
+        energy,
+        gradient @ preconditioner.root if preconditioner.root.ndim == 2 else gradient * preconditioner.root,
+    )
+
+
+def _kernel(energy: Callable, start: ParamInfo, key: PRNGKeyArray, accept: Any, shape: _Shape) -> tuple[HMCState, Any]:
+    initialise, step = hmc(energy, algo="NUTS")
+    options = {"target_accept_prob": accept, "max_tree_depth": shape.max_depth, "trajectory_length": None}
+    return initialise(start, shape.warmup, step_size=0.2, rng_key=key, **options), step
+
+
+@partial(jax.jit, static_argnames="shape")
+def _begin(start: ParamInfo, seed: int, shape: _Shape) -> HMCState:
+    state = _kernel(jnp.sum, start, jax.random.key(seed), 0.8, shape)[0]
+    # Weakly typed leaves would come back strong from the first round, and compile a second program.
+    return jax.tree.map(
+        lambda leaf: leaf.astype(leaf.dtype) if leaf.weak_type else leaf, jax.tree.map(jnp.asarray, state)
+    )
+
+
+@partial(outermost_jit, static_argnames="shape")
+def _sample(
+    target: Target, preconditioner: Preconditioner, state: HMCState, count: int, accept: float, shape: _Shape
+) -> tuple[HMCState, dict[str, Array]]:
+    """`count` more iterations, and a record whose first `count` rows hold them."""
+
+    def one_chain(state: HMCState) -> tuple[HMCState, dict[str, Array]]:
+        start = ParamInfo(state.z, state.potential_energy, state.z_grad)
+        step = _kernel(
+            lambda white: target.potential_energy(preconditioner.place(white)), start, state.rng_key, accept, shape
+        )[1]
+
+        def iterate(index: Array, carry: tuple) -> tuple:
+            state = _without_noise(step(carry[0]))
+            return state, jax.tree.map(lambda rows, row: rows.at[index].set(row), carry[1], _row(state))
+
+        empty = jax.tree.map(lambda leaf: jnp.zeros((_MOST_STEPS, *leaf.shape), leaf.dtype), _row(state))
+        return jax.lax.fori_loop(0, count, iterate, (state, empty))
+
+    return (jax.vmap(one_chain) if shape.vectorised else one_chain)(state)
+
+
+def _without_noise(state: HMCState) -> HMCState:
+    """Keep the preconditioner's scales where warm-up finds them about right: its own are noisier, and slow a chain."""
+    adapted = state.adapt_state
+    clear = jnp.abs(jnp.log(adapted.inverse_mass_matrix)) > jnp.log(_CLEAR_RATIO)
+    masses = ("inverse_mass_matrix", "mass_matrix_sqrt", "mass_matrix_sqrt_inv")
+    return state._replace(adapt_state=adapted._replace(**{m: jnp.where(clear, getattr(adapted, m), 1) for m in masses}))
+
+
+def _row(state: HMCState) -> dict[str, Array]:
+    return {
+        "white": state.z,
+        "lp": -state.potential_energy,
+        "energy": state.energy,
+        "diverging": state.diverging,
+        "acceptance_rate": state.accept_prob,
+        "n_steps": state.num_steps,
+        "step_size": state.adapt_state.step_size,
+    }

@@ -1,0 +1,143 @@
+"""Data that exceed the memory limit, taken a part at a time with the same result.
+
+Whole trials are independent, so their statistics add. One trial that is too long by itself is read twice, in pieces:
+first for each sample's evidence, which is small enough to smooth in one go, and then for the emission's statistics.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..data.batch import Batch, Capacity, Layout
+from ..data.trials import Trials
+from ..errors import InputError
+from ..models.base import Expectation, Model, compiled
+from ..models.chains import Chain
+from ..models.discrete import DiscreteStateModel
+from ..models.emissions.base import Emission
+from ..models.parameters import Params
+from .problem import Setup, check_size, samples_that_fit
+
+_FROM_EVIDENCE = ("log_likelihood", "states", "state_probabilities", "sample_states")
+
+
+class _GivenEvidence(DiscreteStateModel):
+    """A switching model on a batch that holds each sample's evidence in place of its values."""
+
+    source: DiscreteStateModel
+
+    @property
+    def chain(self) -> Chain:
+        return self.source.chain
+
+    @property
+    def emission(self) -> Emission:
+        return self.source.emission
+
+    def log_evidence(self, params: Params, batch: Batch) -> Array:
+        return batch.derived
+
+    def emission_statistics(self, params: Params, batch: Batch, shares: Array) -> Array:
+        return shares
+
+
+@dataclass(frozen=True)
+class ChunkedTrial:
+    """One trial that is read in pieces of `length` samples."""
+
+    setup: Setup
+    trial: Trials
+    length: int
+    capacity: Capacity
+
+    def evaluate(self, model: Model, method: str, params: Any, *arguments: Any, options: tuple = ()) -> Any:
+        if method not in _FROM_EVIDENCE:
+            raise InputError(
+                f"A trial of {self.trial.lengths[0]:,} samples is too long for {method} within the memory limit. Cut "
+                "it into shorter trials, or raise the limit with LATENTNEURO_MEMORY_GB."
+            )
+        return self._from_evidence(model, method, params, *arguments, options=options)
+
+    def expect(self, model: Model, params: Params) -> Expectation:
+        expectation = jax.device_get(self._from_evidence(model, "expect", params))
+        sums = None
+        for batch, own, place in self._pieces():
+            shares = np.zeros((len(batch.x), *expectation.statistics.emission.shape[1:]), batch.x.dtype)
+            shares[own] = expectation.statistics.emission[place] * np.asarray(batch.observed)[own, None]
+            sums = add(sums, compiled(model, "emission_statistics", params, batch, shares))
+        return expectation._replace(statistics=expectation.statistics._replace(emission=sums))
+
+    def _from_evidence(self, model: Model, method: str, params: Any, *arguments: Any, options: tuple = ()) -> Any:
+        assert isinstance(model, DiscreteStateModel)
+        parts = [np.asarray(compiled(model, "log_evidence", params, batch))[own] for batch, own, _ in self._pieces()]
+        evidence = np.concatenate(parts)
+        position = np.arange(len(evidence), dtype=np.int32)[:, None]
+        inputs = None if self.trial.inputs is None else self.trial.inputs[0][:, None] / self.setup.scaling.input_scale
+        fields: Any = evidence[:, :0].mT, None, inputs, position, np.zeros_like(position), np.ones(1), evidence
+        return compiled(
+            _GivenEvidence(model.n_states, model), method, params, Batch(*fields), *arguments, options=options
+        )
+
+    def _pieces(self) -> Iterator[tuple[Batch, slice, slice]]:
+        """Each piece with the samples before it that it depends on, and where its own lie in it and in the trial."""
+        array = self.trial.arrays[0]
+        for start in range(0, len(array), self.length):
+            early, stop = max(0, start - self.setup.model.context), min(start + self.length, len(array))
+            batch = self.setup.batch(Trials(array[early:stop]), self.capacity)[0]
+            yield batch, slice(start - early, stop - early), slice(start, stop)
+
+
+class Chunks:
+    """Trials, in order, as batches that each fit in memory. They are packed anew on every pass."""
+
+    def __init__(self, setup: Setup, trials: Trials, *, cut_trials: bool = True) -> None:
+        model, size = setup.model, setup.size
+        check_size(
+            model, size, trials.lengths if cut_trials else trials.lengths.max(keepdims=True), in_parts=cut_trials
+        )
+        most = samples_that_fit(model, size)
+        self._setup, self._groups = setup, [trials[indices] for indices in _consecutive(trials.lengths, most)]
+        short = [group for group in self._groups if group.lengths.sum() <= most]
+        self._capacity = Capacity.of(*short) if short else None
+        self._long = {
+            index: self._in_pieces(group) for index, group in enumerate(self._groups) if group.lengths.sum() > most
+        }
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def __iter__(self) -> Iterator[tuple[Batch | ChunkedTrial, Layout]]:
+        for index, group in enumerate(self._groups):
+            if index in self._long:
+                yield self._long[index], Layout(np.zeros(1, int), np.zeros(1, int), group.lengths)
+            else:
+                yield self._setup.batch(group, self._capacity)
+
+    def _in_pieces(self, trial: Trials) -> ChunkedTrial:
+        model = self._setup.model
+        length = max(1, samples_that_fit(model, self._setup.size, kept=int(trial.lengths[0])) - model.context)
+        capacity = Capacity.of(trial)._replace(n_times=length + model.context)
+        return ChunkedTrial(self._setup, trial, length, capacity)
+
+
+def add(sums: PyTree, terms: PyTree) -> PyTree:
+    """Add on the host, starting from None."""
+    terms = jax.device_get(terms)
+    return terms if sums is None else jax.tree.map(np.add, sums, terms)
+
+
+def _consecutive(lengths: np.ndarray, most: int) -> list[list[int]]:
+    """Runs of trials with at most `most` samples in all. A longer trial stands alone."""
+    groups: list[list[int]] = []
+    held = most
+    for index, length in enumerate(lengths):
+        if held + length > most:
+            groups.append([])
+            held = 0
+        groups[-1].append(index)
+        held += length
+    return groups

@@ -1,0 +1,118 @@
+"""Advancing many EM runs: one at a time, or restarts, folds and settings as one batch spread over all devices."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ...data.batch import Batch
+from ...models.base import Model
+from .loop import EMState, Status, run_em
+
+_RUNS_ON_AN_ACCELERATOR = 16
+
+
+class EMInputs(NamedTuple):
+    """What the restarts of one problem share."""
+
+    model: Model
+    batch: Batch
+    n_values: float
+
+
+@dataclass
+class Restart:
+    """One restart of one problem."""
+
+    problem: int
+    run: EMState
+    history: list[float] = field(default_factory=list)
+
+    @property
+    def running(self) -> bool:
+        return int(self.run.status) == Status.RUNNING
+
+    def record(self, run: EMState, objectives: Any) -> None:
+        self.run = run
+        self.history += [value for value in np.asarray(objectives).tolist() if np.isfinite(value)]
+
+
+class Shape(NamedTuple):
+    """A batch of runs: `rows` problems, spread over the devices, times `columns` restarts that share their data."""
+
+    rows: int
+    columns: int
+
+    @classmethod
+    def of(cls, n_problems: int, restarts: int, batch_size: int | None, most: int) -> "Shape":
+        """`most` is how many runs the memory holds."""
+        n_devices = jax.local_device_count()
+        # On a CPU a batch is no faster than its runs in turn, and it waits for the slowest of them.
+        each = 1 if jax.default_backend() == "cpu" else _RUNS_ON_AN_ACCELERATOR
+        total = max(1, min(batch_size or each * n_devices, most, n_problems * restarts))
+        if total == 1:
+            return cls(1, 1)
+        columns = min(restarts, max(1, total // n_devices))
+        return cls(n_devices * max(1, total // (columns * n_devices)), columns)
+
+
+def advance_all(restarts: Sequence[Restart], inputs: Sequence[EMInputs], shape: Shape, n_steps: int, tol: float) -> int:
+    """Give each restart up to `n_steps` iterations. Returns the number of compiled calls that it took."""
+    if shape == (1, 1):
+        for restart in restarts:
+            model, batch, n_values = inputs[restart.problem]
+            restart.record(*run_em(model, restart.run, batch, n_values, n_steps, tol))
+        return len(restarts)
+    rows = [
+        row
+        for _, restarts in groupby(restarts, lambda restart: restart.problem)
+        for row in _cut(list(restarts), shape.columns)
+    ]
+    batches = _cut(rows, shape.rows)
+    for batch_rows in batches:
+        sharding, program = _program(tuple(jax.local_devices()))
+        runs = _stack_on_host([_stack_on_host([restart.run for restart in row]) for row in batch_rows])
+        arguments = jax.device_put((_stack([inputs[row[0].problem] for row in batch_rows]), runs), sharding)
+        results = jax.device_get(program(*arguments, n_steps, tol))
+        places = {id(restart): (restart, (i, j)) for i, row in enumerate(batch_rows) for j, restart in enumerate(row)}
+        for restart, place in places.values():
+            restart.record(*jax.tree.map(lambda leaf, place=place: leaf[place], results))
+    return len(batches)
+
+
+def run_batch(inputs: EMInputs, runs: EMState, n_steps: Any, tol: Any) -> tuple[EMState, Any]:
+    """`run_em` over a leading axis of problems and, for the runs, a second of restarts."""
+
+    def restarts(own: EMInputs, runs: EMState) -> tuple[EMState, Any]:
+        return jax.vmap(lambda run: run_em(own.model, run, own.batch, own.n_values, n_steps, tol))(runs)
+
+    return jax.vmap(restarts)(inputs, runs)
+
+
+@cache
+def _program(devices: tuple) -> tuple[NamedSharding, Callable[..., Any]]:
+    """Each device runs its own loop over its own rows; nothing passes between them."""
+    mesh, rows, whole = Mesh(np.array(devices), ("rows",)), PartitionSpec("rows"), PartitionSpec()
+    sharded = jax.shard_map(run_batch, mesh=mesh, in_specs=(rows, rows, whole, whole), out_specs=rows, check_vma=False)
+    return NamedSharding(mesh, rows), jax.jit(sharded)
+
+
+def _cut(items: list, size: int) -> list[list]:
+    """Lists of exactly `size`, the last filled with repeats, so that one compiled program serves all."""
+    parts = [items[start : start + size] for start in range(0, len(items), size)]
+    return [part + part[-1:] * (size - len(part)) for part in parts]
+
+
+@jax.jit
+def _stack(trees: list) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def _stack_on_host(trees: list) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

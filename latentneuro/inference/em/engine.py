@@ -1,0 +1,175 @@
+"""Expectation maximisation: the most probable parameters under the model's prior."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any, ClassVar, cast
+
+import jax
+import numpy as np
+
+from ..._support.machine import memory_limit, one_blas_thread
+from ..._support.progress import Advance
+from ...errors import InputError, check_count, check_number
+from ...models.base import Model, Values, compiled
+from ...precision import computing_in
+from ..chunked import Chunks
+from ..fitting import Engine
+from ..problem import Problem
+from ..result import Fit
+from .batches import EMInputs, Restart, Shape, advance_all
+from .chunks import advance_in_parts, begin_in_parts
+from .loop import MOST_STEPS, EMState, Status, begin
+from .padding import Padded, crop, crop_usage
+
+_SECONDS_A_CALL = 0.5
+
+
+@dataclass(frozen=True)
+class EM(Engine):
+    """Settings for EM.
+
+    Attributes:
+        restarts: Starting points to climb from. The one that ends highest is kept.
+        max_iter: The most iterations for each.
+        tol: Stop when an iteration gains less than this for each observed value. 0 runs all `max_iter` iterations.
+        batch_size: Runs (restarts, and in a sweep also folds and settings) that form one batch, over all devices. By
+            default 16 for each accelerator and one for a CPU, where that is faster. The result does not depend on it.
+        precision: "float64", or "float32", which is the fast one on most GPUs.
+    """
+
+    restarts: int = 4
+    max_iter: int = 500
+    tol: float = 1e-6
+    batch_size: int | None = field(default=None, kw_only=True)
+
+    thread_safe: ClassVar[bool] = True
+    works_in_parts: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("restarts", self.restarts)
+        check_count("max_iter", self.max_iter)
+        check_number("tol", self.tol, least=0)
+        if self.batch_size is not None:
+            check_count("batch_size", self.batch_size)
+
+    def run(self, problem: Problem, seed: int, advance: Advance) -> Fit:
+        return self.run_many([problem], seed, advance)[0]
+
+    @one_blas_thread()
+    def run_many(self, problems: Sequence[Problem], seed: int, advance: Advance) -> list[Fit]:
+        most = int(memory_limit() // max(problem.n_bytes for problem in problems))
+        if most == 0:
+            with computing_in(self.precision):
+                return [self._solve_in_parts(problem, seed, advance) for problem in problems]
+        shape = Shape.of(len(problems), self.restarts, self.batch_size, most)
+        # Only the data of the problems that can run together are held at a time.
+        held = 1 if shape == (1, 1) else most
+        with computing_in(self.precision):
+            return [
+                fit
+                for first in range(0, len(problems), held)
+                for fit in self._solve(problems[first : first + held], shape, seed, advance)
+            ]
+
+    def _solve(self, problems: Sequence[Problem], shape: Shape, seed: int, advance: Advance) -> list[Fit]:
+        inputs, restarts = [], []
+        for index, problem in enumerate(problems):
+            model: Any = problem.model.first_stage()
+            starts, batch = self._starts(model, problem, seed), problem.batch()
+            if problem.padded_to is not None:
+                model = Padded.of(model, problem.padded_to)
+                starts = [model.pad(start, problem.setup.size) for start in starts]
+            inputs.append(EMInputs(model, batch, float(problem.n_values)))
+            restarts.append([Restart(index, begin(model, start, batch)) for start in starts])
+        self._run_all(
+            list(chain(*restarts)),
+            lambda active, n_steps: advance_all(active, inputs, shape, n_steps, float(self.tol)),
+            lambda share: advance(share * len(problems)),
+        )
+        return [self._result(problem, own, seed) for problem, own in zip(problems, restarts, strict=True)]
+
+    def _solve_in_parts(self, problem: Problem, seed: int, advance: Advance) -> Fit:
+        model, parts = problem.model.first_stage(), Chunks(problem.setup, problem.trials)
+        if model is not problem.model:
+            problem.check_held_whole()
+        restarts = [Restart(0, begin_in_parts(start, parts)) for start in self._starts(model, problem, seed)]
+
+        def step(active: list[Restart], n_steps: int) -> int:
+            advance_in_parts(
+                active, model, parts, problem.setup.size, float(problem.n_values), n_steps, float(self.tol)
+            )
+            return 1
+
+        self._run_all(restarts, step, advance)
+        return self._result(problem, restarts, seed)
+
+    def _starts(self, model: Model, problem: Problem, seed: int) -> list[Values]:
+        """The model's starting points under the user's values, each once."""
+        starts: dict[bytes, Values] = {}
+        for start in model.starting_points(problem.data, np.random.default_rng(seed), self.restarts):
+            start = start | model.start
+            starts[b"".join(np.asarray(start[name]).tobytes() for name in sorted(start))] = start
+        return list(starts.values())
+
+    def _run_all(self, restarts: list[Restart], step: Callable[[list[Restart], int], int], advance: Advance) -> None:
+        """Advance all runs in rounds. A run that has stopped is in no later batch."""
+        active, done, n_steps = restarts, 0, 2
+        while active and done < self.max_iter:
+            n_steps, began = min(n_steps, self.max_iter - done), time.perf_counter()
+            n_calls = step(active, n_steps)
+            each = (time.perf_counter() - began) / (n_calls * n_steps)
+            done += n_steps
+            remaining = [restart for restart in active if restart.running]
+            spared = (len(active) - len(remaining)) * (self.max_iter - done)
+            advance((len(active) * n_steps + spared) / (len(restarts) * self.max_iter))
+            active, n_steps = remaining, int(np.clip(_SECONDS_A_CALL / each, 1, MOST_STEPS))
+
+    def _result(self, problem: Problem, restarts: list[Restart], seed: int) -> Fit:
+        best, model = _best(restarts, problem), problem.model.first_stage()
+        params, status, notes = _outcome(model, jax.device_get(best.run), problem)
+        if model is not problem.model:
+            params = jax.device_get(compiled(problem.model, "second_stage", params, problem.batch()))
+        return Fit(
+            problem.setup,
+            params,
+            history=np.array(best.history) + problem.log_jacobian(),
+            converged=status == Status.CONVERGED,
+            method=self.describe() | {"seed": seed},
+            warnings=problem.warnings + self._warnings(status) + notes,
+        )
+
+    def _warnings(self, status: Status) -> list[str]:
+        advice = 'Try precision="float64".' if self.precision == "float32" else "Try a smaller model or stronger prior."
+        if status == Status.FELL:
+            return [f"EM stopped because round-off made its objective fall; the best parameters are kept. {advice}"]
+        if status == Status.NOT_FINITE:
+            return [f"EM stopped at a value that is not finite; the last good parameters are kept. {advice}"]
+        if status == Status.RUNNING and self.tol > 0:
+            return [f"EM was still improving after {self.max_iter} iterations. Raise max_iter, or accept this fit."]
+        return []
+
+
+def _outcome(model: Model, run: EMState, problem: Problem) -> tuple[Values, Status, list[str]]:
+    """The parameters to keep from a run that has stopped, why it stopped, and the model's warnings."""
+    status, size, statistics = Status(int(run.status)), problem.setup.size, run.last.statistics
+    latest, scored, earlier = (crop(model, cast(Values, params), size) for params in run[:3])
+    if status >= Status.FELL:
+        return earlier, status, []
+    if not all(np.isfinite(value).all() for value in latest.values()):
+        return scored, Status.NOT_FINITE, []
+    params, notes = model.tidy(latest, statistics if problem.padded_to is None else crop_usage(model, statistics), size)
+    return params, status, notes
+
+
+def _best(restarts: list[Restart], problem: Problem) -> Restart:
+    """The run that ended highest. Of those within round-off of it the first, so that units cannot sway the pick."""
+    ends = np.array([restart.history[-1] if restart.history else -np.inf for restart in restarts])
+    if not np.isfinite(ends).any():
+        raise InputError(
+            f"{problem.setup.model!r} has no finite likelihood for these data at its starting point. Check the values "
+            "in start, and the data for extreme values."
+        )
+    return restarts[np.argmax(ends >= ends.max() - 1e-9 * problem.n_values)]

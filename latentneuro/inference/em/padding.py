@@ -1,0 +1,117 @@
+"""A small switching model inside a larger one, so that a whole grid of sizes shares one compiled program.
+
+A spare state is a copy of state 0 that no move leads to, and a spare factor has loadings of zero. Neither changes the
+density or any step of EM.
+"""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
+
+from ...data.batch import Batch, Size
+from ...models.base import Expectation, Model, Values
+from ...models.chains import Independent, Markov
+from ...models.discrete import DiscreteStateModel, Statistics
+from ...models.parameters import Parameter, Params, Simplex
+
+_SIZES = ("n_states", "n_factors")
+
+
+def family(model: Model) -> Hashable | None:
+    """What models that can be padded to one size have in common, or None if this one cannot be padded."""
+    plain = (
+        isinstance(model, DiscreteStateModel) and type(model.chain) in (Markov, Independent) and not model.chain.ordered
+    )
+    if not plain or model.start or model.first_stage() is not model:
+        return None
+    return jax.tree.structure(resized(model, dict.fromkeys(_sizes(model), 1)))
+
+
+def largest_sizes(models: Sequence[Model]) -> dict[str, int]:
+    return {name: max(_sizes(model)[name] for model in models) for name in _sizes(models[0])}
+
+
+def resized(model: Model, sizes: dict[str, int]) -> Any:
+    return dataclasses.replace(model, **sizes)  # type: ignore[arg-type]
+
+
+class Padded(eqx.Module):
+    """What the EM loop needs of a model, for one that runs inside `large`."""
+
+    large: DiscreteStateModel
+    active: Bool[Array, " state"]
+
+    @classmethod
+    def of(cls, model: Any, large: Any) -> "Padded":
+        return cls(large, np.arange(large.n_states) < model.n_states)  # type: ignore[arg-type]
+
+    def has(self, method: str) -> bool:
+        return self.large.has(method)
+
+    @property
+    def n_cycles(self) -> int:
+        return self.large.n_cycles
+
+    def em_step(self, params: Params, batch: Batch, memory: PyTree = None) -> tuple[Params, Expectation]:
+        return Model.em_step(self, params, batch, memory)  # type: ignore[arg-type]
+
+    def expect(self, params: Params, batch: Batch, memory: PyTree = None) -> Expectation:
+        return self.large.expect(params, batch, memory)
+
+    def maximise(self, params: Params, statistics: Statistics, size: Size, cycle: int) -> Params:
+        updated = self.large.maximise(params, statistics, size, cycle)
+        return {name: self._with_spares(kind, updated[name]) for name, kind in self.large.parameters(size).items()}
+
+    def log_prior(self, params: Params, size: Size) -> Array:
+        total = jnp.zeros(())
+        for name, kind in self.large.parameters(size).items():
+            if _chooses_state(kind):
+                spare = ~self.active if len(kind.axes) == 1 else ~(self.active & self.active[:, None])
+                total += kind.log_prior(jnp.where(spare, 1, params[name]))
+            elif "state" in kind.axes:
+                one = dataclasses.replace(kind, axes=dict(list(kind.axes.items())[1:]))
+                total += jnp.where(self.active, jax.vmap(one.log_prior)(params[name]), 0).sum()
+            else:
+                total += kind.log_prior(params[name])
+        return total
+
+    def pad(self, params: Values, size: Size) -> Values:
+        """The small model's parameters as the large one's."""
+        padded = {}
+        for name, kind in self.large.parameters(size).items():
+            value = np.pad(params[name], [(0, n - own) for n, own in zip(kind.shape, params[name].shape, strict=True)])
+            padded[name] = self._with_spares(kind, value)
+        return padded
+
+    def _with_spares(self, kind: Parameter, value: Any) -> Any:
+        """Works on NumPy and JAX arrays alike. Spare factors need no upkeep: zero loadings are a fixed point."""
+        if "state" in kind.axes and (value.ndim > 1 or not _chooses_state(kind)):
+            value = value[np.arange(len(self.active)) * self.active]
+        if _chooses_state(kind):
+            value = value * self.active
+            value = value / value.sum(-1, keepdims=True)
+        return value
+
+
+def crop(model: Model, params: Values, size: Size) -> Values:
+    """The small model's parameters, out of the large one's."""
+    return {name: params[name][tuple(map(slice, kind.shape))] for name, kind in model.parameters(size).items()}
+
+
+def crop_usage(model: Any, statistics: Statistics) -> Statistics:
+    """The statistics as far as `tidy` reads them."""
+    return statistics._replace(usage=jax.tree.map(lambda sums: sums[: model.n_states], statistics.usage))
+
+
+def _sizes(model: Model) -> dict[str, int]:
+    return {name: value for name, value in model.settings().items() if name in _SIZES}
+
+
+def _chooses_state(kind: Parameter) -> bool:
+    return isinstance(kind, Simplex) and tuple(kind.axes)[-1] in ("state", "next_state")

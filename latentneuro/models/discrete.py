@@ -1,0 +1,214 @@
+"""A discrete model is a chain times an emission. This is everything that such models share."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ..data.batch import Batch, Size
+from ..data.dataset import Dataset
+from ..errors import check_count
+from ..kernels.blocks import map_blocks, sum_blocks
+from ..kernels.categorical import (
+    ChainTables,
+    Flags,
+    PerState,
+    filter_states,
+    smooth_states,
+    step_states,
+    trial_log_likelihood,
+)
+from ..kernels.paths import most_likely_path, posterior_path, prior_path
+from .base import Expectation, Model, Values
+from .chains import Chain
+from .chains.usage import Usage
+from .emissions.base import Emission, Rows
+from .parameters import Parameter, Params
+from .symmetry import reorder_states
+
+_CACHE_VALUES = 2**18  # about what the CPU cores' own caches hold
+_DEVICE_VALUES = 2**25  # enough work to fill an accelerator
+_LEFT_OUT_VALUES = 2**22
+
+
+class Statistics(NamedTuple):
+    chain: PyTree
+    emission: PyTree
+    usage: Usage
+
+
+class Filtering(NamedTuple):
+    """What the categorical kernels take. Its states are the chain's substates."""
+
+    dynamics: ChainTables
+    log_evidence: PerState
+    first: Flags
+    valid: Flags
+
+
+class DiscreteStateModel(Model):
+    """A hidden discrete state picks the distribution of each sample."""
+
+    n_states: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        check_count("n_states", self.n_states)
+
+    @property
+    @abstractmethod
+    def chain(self) -> Chain: ...
+
+    @property
+    @abstractmethod
+    def emission(self) -> Emission: ...
+
+    def parameters(self, size: Size) -> dict[str, Parameter]:
+        return self.chain.parameters(size) | self.emission.parameters(size)
+
+    def values_per_sample(self, size: Size) -> float:
+        return 10 * self.n_states
+
+    def log_likelihood(self, params: Params, batch: Batch) -> Array:
+        return trial_log_likelihood(len(batch.weights), *self.filtering(params, batch), batch.trial)
+
+    def simulate(self, params: Params, key: PRNGKeyArray, inputs: Array | None, n_times: int, n_trials: int) -> Array:
+        keys = jax.random.split(key)
+        states = prior_path(keys[0], self.chain.dynamics(params, inputs), n_times, n_trials)
+        return self.emission.sample(params, keys[1], states // self.chain.n_substates)
+
+    def starting_points(self, data: Dataset, rng: np.random.Generator, count: int) -> list[Values]:
+        excerpt = data.excerpt(rng)
+        return [
+            self.chain.start(labels, excerpt.first, data.size) | self.emission.start(excerpt, labels, rng)
+            for labels in self.emission.partitions(excerpt, rng, count)
+        ]
+
+    def expect(self, params: Params, batch: Batch, memory: PyTree = None) -> Expectation:
+        return self.expect_from(params, batch, self.filtering(params, batch))
+
+    def expect_from(self, params: Params, batch: Batch, filtering: Filtering) -> Expectation:
+        """The E-step, for a caller that already has the evidence."""
+        weights = batch.sample_weights
+        smoothed = smooth_states(*filtering, weights)
+        shares = jnp.where(batch.observed[:, None], self.sum_substates(smoothed.probabilities), 0)
+        statistics = Statistics(
+            chain=self.chain.statistics(params, smoothed, batch.inputs),
+            emission=self.emission_statistics(params, batch, shares),
+            usage=Usage.of(shares, weights),
+        )
+        return Expectation((weights * smoothed.log_normaliser).sum(), statistics)
+
+    def maximise(self, params: Params, statistics: Statistics, size: Size, cycle: int = 0) -> Params:
+        updates = self.emission.maximise(params, statistics.emission, size, cycle)
+        if cycle == 0:
+            updates |= self.chain.maximise(params, statistics.chain)
+        return {name: value if name in self.frozen else updates.get(name, value) for name, value in params.items()}
+
+    def tidy(self, params: Values, statistics: Statistics, size: Size) -> tuple[Values, list[str]]:
+        """Number the states from the most visited down, unless the user's settings give the numbers a meaning."""
+        order = self.state_order(statistics.usage)
+        params = reorder_states(params | self.emission.tidy(params), self.parameters(size), order)
+        return params, statistics.usage.warnings(order, self.n_free(size) / self.n_states)
+
+    def state_order(self, usage: Usage) -> np.ndarray:
+        return np.arange(self.n_states) if self.start or self.chain.ordered else usage.by_occupancy()
+
+    def states(self, params: Params, batch: Batch) -> Array:
+        return self.best_path(params, batch, self.log_evidence(params, batch))
+
+    def state_probabilities(self, params: Params, batch: Batch, causal: bool) -> Array:
+        filtering = self.filtering(params, batch)
+        return self.sum_substates(
+            filter_states(*filtering)[0] if causal else smooth_states(*filtering).probabilities
+        ).mT
+
+    def sample_states(self, params: Params, batch: Batch, key: PRNGKeyArray) -> Array:
+        return posterior_path(key, *self.filtering(params, batch)) // self.chain.n_substates
+
+    def online_step(self, params: Params, batch: Batch, state: Array | None) -> tuple[Array, Array]:
+        dynamics, log_evidence, _, _ = self.filtering(params, batch)
+        state = step_states(dynamics, state, log_evidence[-1])
+        return state, self.sum_substates(jnp.exp(state))[:, 0]
+
+    def predict_left_out(self, params: Params, batch: Batch, leak: bool) -> Array:
+        """Omigbodun's eq. 3.6, or with `leak` eq. 2.4. Each left-out channel is one more lane of the same filter."""
+        log_evidence = self.log_evidence(params, batch)
+
+        def predict(expected: Array, own: PerState) -> Array:
+            path = self.best_path(params, batch, log_evidence if leak else log_evidence - own)
+            return jnp.take_along_axis(expected, path[..., None], axis=2)[..., 0]
+
+        return self.map_channels(predict, params, batch)
+
+    def map_channels(self, function: Callable[[Array, PerState], Array], params: Params, batch: Batch) -> Array:
+        """Apply a function to each channel's mean and log density given the others. Channels become the last axis."""
+        n_channels = batch.x.shape[-1]
+        n_groups = min(n_channels, -(-batch.x.size * self.n_states * self.chain.n_substates // _LEFT_OUT_VALUES))
+        width = -(-n_channels // n_groups)
+
+        def apply(channels: Array) -> Array:
+            def chosen(cache: Any, rows: Rows) -> PyTree:
+                return [part[..., channels] for part in self.emission.left_out(cache, rows)]
+
+            expected, own = self.map_samples(chosen, params, batch, self.n_states * n_channels)
+            own = jnp.where(batch.observed[..., None, None], own, 0)
+            return jax.vmap(lambda expected, own: function(expected, own.mT), -1, -1)(expected, own)
+
+        groups = jnp.minimum(jnp.arange(n_groups * width), n_channels - 1).reshape(n_groups, width)
+        results = jnp.moveaxis(jax.lax.map(apply, groups), 0, -2)
+        return results.reshape(*results.shape[:-2], -1)[..., :n_channels]
+
+    def best_path(self, params: Params, batch: Batch, log_evidence: PerState) -> Array:
+        """The states along the Viterbi path under the given evidence."""
+        return most_likely_path(*self.filtering(params, batch, log_evidence)) // self.chain.n_substates
+
+    def filtering(self, params: Params, batch: Batch, log_evidence: PerState | None = None) -> Filtering:
+        """The chain's tables, with the emission's evidence unless another is given."""
+        evidence = self.log_evidence(params, batch) if log_evidence is None else log_evidence
+        if self.chain.n_substates > 1:
+            evidence = jnp.repeat(evidence, self.chain.n_substates, axis=1)
+        return Filtering(self.chain.dynamics(params, batch.inputs), evidence, batch.first, batch.valid)
+
+    def sum_substates(self, probabilities: Float[Array, "*lead substate lanes"]) -> Float[Array, "*lead state lanes"]:
+        """The probabilities of states, from those of the filter's substates."""
+        if self.chain.n_substates == 1:
+            return probabilities
+        *lead, _, n_lanes = probabilities.shape
+        return probabilities.reshape(*lead, -1, self.chain.n_substates, n_lanes).sum(-2)
+
+    def log_evidence(self, params: Params, batch: Batch) -> PerState:
+        """log p(x_t | z_t) for every sample and state."""
+        return jnp.where(batch.observed[:, None], self.map_samples(self.emission.log_density, params, batch).mT, 0)
+
+    def emission_statistics(self, params: Params, batch: Batch, shares: PerState) -> PyTree:
+        """The emission's sufficient statistics, given each state's share of each sample."""
+        cache = self.emission.precompute(params)
+        return sum_blocks(
+            lambda rows, weights: self.emission.statistics(cache, rows, weights),
+            Rows.of(batch),
+            shares.mT.reshape(-1, self.n_states),
+            self._block_rows(batch),
+        )
+
+    def map_samples(self, function: Callable[[Any, Rows], PyTree], params: Params, batch: Batch, width: int = 0) -> Any:
+        """Apply one of the emission's methods to every sample. Results have leading axes `(time, lanes)`."""
+        cache = self.emission.precompute(params)
+        flat = map_blocks(lambda rows: function(cache, rows), Rows.of(batch), self._block_rows(batch, width))
+        return jax.tree.map(lambda leaf: leaf.reshape(*batch.position.shape, *leaf.shape[1:]), flat)
+
+    def unchecked(self, **changes: Any) -> Self:
+        """A copy with other settings, which skips the checks and so may be made under jit from traced values."""
+        copy = object.__new__(type(self))
+        vars(copy).update(self.settings() | changes)
+        return copy
+
+    def _block_rows(self, batch: Batch, width: int = 0) -> int:
+        width += self.emission.width(batch.size, None if batch.seen is None else batch.most_missing)
+        budget = _CACHE_VALUES if jax.default_backend() == "cpu" else _DEVICE_VALUES
+        # Matrix products lose their speed on few rows, which is worth more than staying in cache, up to a point.
+        return max(budget // width, min(1024, 32 * budget // width), 1)

@@ -1,0 +1,1 @@
+"""GPFA and the two-stage baselines that it is judged against."""

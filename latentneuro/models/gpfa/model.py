@@ -1,0 +1,178 @@
+"""Gaussian-process factor analysis (Yu et al. 2009), and its reduced form."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from ..._support.machine import check_memory
+from ...data.batch import Batch, Size
+from ...data.dataset import Dataset
+from ...data.trials import Trials
+from ...errors import InputError, check_count
+from ...kernels.definite import cholesky
+from ..base import Expectation, Model, Values
+from ..parameters import Parameter, Params
+from ..readout import Readout, orthonormaliser
+from ..regression import Sums
+from ..starts.factors import check_n_latents, separated_start
+from .inference import Timescales, improved_timescales, infer, kernels, one_lane_each
+
+
+class Statistics(NamedTuple):
+    readout: Sums  # x_t on (z_t, 1)
+    slopes: Array  # as in `inference.GPFAPosterior`
+    n_trials: Array
+
+
+class GPFA(Model):
+    """Factor analysis whose factors are smooth in time, each on its own learned timescale (in samples).
+
+        z_i ~ GP(0, 0.999 exp(-(t - s)^2 / (2 timescales[i]^2)) + 0.001 [t = s])
+        x_t ~ N(means + loadings z_t, diag(noise))
+
+    Args:
+        n_latents: The size of z.
+        reduced: Keep only this many of the loadings' principal directions, for latents and left-out prediction. The
+            fit is the same, but the result has no likelihood.
+        max_size: Refuse trials whose length times `n_latents` is larger. The work grows with its cube.
+
+    Keyword options: `prior`, `start` and `frozen` (see `Model`).
+    """
+
+    n_latents: int = eqx.field(static=True)
+    reduced: int | None = eqx.field(default=None, static=True, kw_only=True)
+    max_size: int = eqx.field(default=3000, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_count("n_latents", self.n_latents)
+        check_count("max_size", self.max_size)
+        if self.reduced is not None:
+            check_count("reduced", self.reduced)
+            if self.reduced > self.n_latents:
+                raise InputError(f"reduced is {self.reduced}, but there are only {self.n_latents} latents to keep.")
+
+    @property
+    def likelihood(self) -> str:
+        return "exact" if self.reduced is None else "none"
+
+    @property
+    def n_cycles(self) -> int:
+        """The readout, and then the timescales: each has its own missing data, and so its own E-step."""
+        return 1 if "timescales" in self.frozen else 2
+
+    @property
+    def readout(self) -> Readout:
+        return Readout(self.n_latents, prior=self.prior, frozen=self.frozen)
+
+    def parameters(self, size: Size) -> dict[str, Parameter]:
+        return {"timescales": Timescales({"latent": self.n_latents})} | self.readout.parameters(size)
+
+    def values_per_sample(self, size: Size) -> float:
+        return 3 * size.n_channels + self.n_latents * (self.n_latents + 8)
+
+    def check(self, trials: Trials) -> None:
+        check_n_latents(self.n_latents, trials)
+        longest = int(trials.lengths.max())
+        # Every trial is padded to the longest, which the general size limit does not count.
+        self._check_length(longest, (longest - trials.lengths).sum() * self.values_per_sample(Size.of(trials)))
+
+    def log_likelihood(self, params: Params, batch: Batch) -> Array:
+        if self.reduced is not None:
+            self._lacks("likelihood once it is reduced. Fit it by EM, and compare it by left-out error")
+        return infer(params, one_lane_each(batch)).log_likelihood
+
+    def simulate(self, params: Params, key: PRNGKeyArray, inputs: Array | None, n_times: int, n_trials: int) -> Array:
+        self._check_length(n_times)
+        keys, dtype = jax.random.split(key), params["noise"].dtype
+        shocks = jax.random.normal(keys[0], (self.n_latents, n_times, n_trials), dtype)
+        latents = jnp.moveaxis(cholesky(kernels(params["timescales"], n_times)) @ shocks, 0, -1)
+        return self.readout.sample(params | {"loadings": self._kept_loadings(params)}, keys[1], latents, None)
+
+    def starting_points(self, data: Dataset, rng: np.random.Generator, count: int) -> list[Values]:
+        """One start, since its iterations are dear and it has no labels to swap."""
+        return [separated_start(data.excerpt(rng), self.n_latents)]
+
+    def expect(self, params: Params, batch: Batch, memory: PyTree = None) -> Expectation:
+        batch = one_lane_each(batch)
+        posterior = infer(params, batch)
+        spread = posterior.spread[0] if batch.seen is None else posterior.spread
+        readout = self.readout.statistics(batch, posterior.smoothed, spread)
+        statistics = Statistics(readout, posterior.slopes, batch.weights.sum())
+        return Expectation(batch.weights @ posterior.log_likelihood, statistics)
+
+    def maximise(self, params: Params, statistics: Statistics, size: Size, cycle: int = 0) -> Params:
+        if cycle:
+            return params | {"timescales": improved_timescales(params, statistics.slopes, statistics.n_trials)}
+        return params | self.readout.maximise(params, statistics.readout, size)
+
+    def tidy(self, params: Values, statistics: Statistics, size: Size) -> tuple[Values, list[str]]:
+        """Order the latents from the strongest loadings down, each with a positive largest loading."""
+        if self.start:
+            return params, []
+        loadings = params["loadings"]
+        largest = np.take_along_axis(loadings, np.abs(loadings).argmax(0)[None], 0)[0]
+        order = np.argsort(-(loadings**2).sum(0), kind="stable")
+        return _rearranged(params, order, largest[order]), []
+
+    def align(self, params: Values, reference: Values, size: Size) -> Values:
+        """Give the latents of each draw the order and the signs that best match `reference`."""
+        from scipy.optimize import linear_sum_assignment
+
+        if "loadings" in self.frozen:
+            return params
+        overlaps = reference["loadings"].T @ params["loadings"]
+        orders = np.array([linear_sum_assignment(np.abs(overlap), maximize=True)[1] for overlap in overlaps])
+        if "timescales" in self.frozen:
+            orders = np.sort(orders)
+        return _rearranged(params, orders, np.take_along_axis(overlaps, orders[..., None], -1)[..., 0])
+
+    def latents(self, params: Params, batch: Batch, causal: bool) -> Array:
+        latents = self._all_latents(params, batch, causal)
+        return latents if self.reduced is None else latents @ orthonormaliser(params["loadings"])[: self.reduced].T
+
+    def orthonormal_latents(self, params: Params, batch: Batch, scale: Array, causal: bool) -> Array:
+        kept = params | {"loadings": self._kept_loadings(params)}
+        return self.readout.orthonormal(kept, self._all_latents(params, batch, causal), scale)[..., : self.reduced]
+
+    def predict_left_out(self, params: Params, batch: Batch, leak: bool) -> Array:
+        """Each channel from the other channels' whole trial."""
+        apart = one_lane_each(batch)
+        kept = self._kept_loadings(params)
+        predicted = self.readout.predict_left_out(params, apart, lambda others: infer(others, apart).smoothed, kept)
+        return predicted[batch.position, batch.trial]
+
+    def _all_latents(self, params: Params, batch: Batch, causal: bool) -> Array:
+        posterior = infer(params, one_lane_each(batch))
+        return (posterior.filtered if causal else posterior.smoothed)[batch.position, batch.trial]
+
+    def _kept_loadings(self, params: Params) -> Array:
+        """The loadings within their leading principal directions."""
+        if self.reduced is None:
+            return params["loadings"]
+        basis = orthonormaliser(params["loadings"])[: self.reduced]
+        squares = (basis**2).sum(1)
+        return (params["loadings"] @ basis.T / jnp.where(squares > 0, squares, 1)) @ basis
+
+    def _check_length(self, n_times: int, other_values: float = 0) -> None:
+        size = n_times * self.n_latents
+        work = f"GPFA with {self.n_latents} latents on a trial of {n_times:,} samples"
+        advice = "Cut it into shorter trials, use wider bins or fewer latents, use ln.LDS (whose cost is linear)"
+        needed = 8 * (8 * size**2 + 12 * size * n_times + other_values)
+        if size > self.max_size:
+            raise InputError(
+                f"{work} factorises a {size:,} x {size:,} matrix at every step, which takes {4 * size**3 / 3:.0e} "
+                f"operations and needs about {needed / 1e9:,.3g} GB of memory. {advice}, or raise max_size from "
+                f"{self.max_size}."
+            )
+        check_memory(work, needed, advice)
+
+
+def _rearranged(params: Values, order: np.ndarray, signs: np.ndarray) -> Values:
+    """New latent `i` is old latent `order[..., i]`, flipped where `signs[..., i]` is negative."""
+    loadings = np.take_along_axis(params["loadings"], order[..., None, :], -1)
+    timescales = np.take_along_axis(params["timescales"], order, -1)
+    return params | {"timescales": timescales, "loadings": np.where(signs[..., None, :] < 0, -loadings, loadings)}

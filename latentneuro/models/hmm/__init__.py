@@ -1,0 +1,1 @@
+"""Models whose hidden state is one discrete chain."""

@@ -1,0 +1,67 @@
+"""Hidden Markov models with Gaussian states or mixtures of them, and the memoryless Gaussian mixture."""
+
+from functools import partial
+
+import equinox as eqx
+
+from ...errors import check_choice, check_count
+from ..discrete import DiscreteStateModel
+from ..emissions.base import Emission
+from ..emissions.diagonal import DiagonalGaussian
+from ..emissions.full import FullGaussian
+from ..emissions.mixture import Mixed
+from ..markov import MarkovModel, MixtureModel
+
+
+class _GaussianStates(DiscreteStateModel):
+    covariance: str = eqx.field(default="full", static=True)
+
+    def __check_init__(self) -> None:
+        check_choice("covariance", self.covariance, ("full", "diag", "tied"))
+
+    @property
+    def emission(self) -> Emission:
+        if self.covariance == "diag":
+            return DiagonalGaussian(self.n_states, prior=self.prior, frozen=self.frozen)
+        return FullGaussian(self.n_states, self.covariance == "tied", prior=self.prior, frozen=self.frozen)
+
+
+class GaussianHMM(_GaussianStates, MarkovModel):
+    """A Markov chain of states, each with its own Gaussian: x_t | z_t = k ~ N(means[k], covariances[k]).
+
+    Args:
+        n_states: The number of states.
+        covariance: "full", "diag" (independent channels), or "tied" (one full covariance for all states).
+
+    Keyword options: `stickiness`, `allowed` and `two_stage` (see `MarkovModel`); `prior`, `start` and `frozen`
+    (see `Model`).
+    """
+
+
+class GMM(_GaussianStates, MixtureModel):
+    """A Gaussian mixture: `GaussianHMM` with each sample's state drawn independently from `weights`."""
+
+
+class GMMHMM(MarkovModel):
+    """A Markov chain of Gaussian mixtures: in state k, a sample comes from Gaussian m with `mixture_weights[k, m]`.
+
+    Args:
+        n_states: The number of states.
+        n_mixtures: The number of Gaussians in each state.
+        covariance: "diag" (independent channels within a Gaussian) or "full".
+
+    Keyword options: see `MarkovModel` and `Model`.
+    """
+
+    n_mixtures: int = eqx.field(static=True)
+    covariance: str = eqx.field(default="diag", static=True)
+
+    def __check_init__(self) -> None:
+        check_count("n_mixtures", self.n_mixtures)
+        check_choice("covariance", self.covariance, ("diag", "full"))
+
+    @property
+    def emission(self) -> Emission:
+        kind = DiagonalGaussian if self.covariance == "diag" else partial(FullGaussian, tied=False)
+        gaussians = kind(self.n_states * self.n_mixtures, prior=self.prior, frozen=self.frozen)
+        return Mixed(self.n_states, gaussians, prior=self.prior, frozen=self.frozen)

@@ -1,0 +1,91 @@
+"""Hidden Markov factor analysis, and the mixture of factor analysers that is its memoryless form."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ...data.batch import Batch, Size
+from ...data.trials import Trials
+from ...errors import InputError, check_choice, check_count
+from ..base import Expectation
+from ..discrete import DiscreteStateModel
+from ..emissions.factor import FactorAnalysis
+from ..markov import MarkovModel, MixtureModel
+from ..parameters import Params
+from ..readout import orthonormaliser
+
+
+class _FactorStates(DiscreteStateModel):
+    n_factors: int = eqx.field(static=True)
+    noise: str = eqx.field(default="shared", static=True)
+    aecm: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_count("n_factors", self.n_factors)
+        check_choice("noise", self.noise, ("shared", "per_state"))
+
+    @property
+    def emission(self) -> FactorAnalysis:
+        shared = self.noise == "shared"
+        return FactorAnalysis(self.n_states, self.n_factors, shared, self.aecm, prior=self.prior, frozen=self.frozen)
+
+    @property
+    def n_cycles(self) -> int:
+        return 2 if self.aecm else 1
+
+    def check(self, trials: Trials) -> None:
+        super().check(trials)
+        if self.n_factors > trials.n_channels:
+            raise InputError(
+                f"n_factors is {self.n_factors}, but the data have {trials.n_channels} channels. Use fewer factors "
+                "than channels."
+            )
+
+    def n_free(self, size: Size) -> int:
+        rotations = self.n_states * self.n_factors * (self.n_factors - 1) // 2
+        return super().n_free(size) - (0 if "loadings" in self.frozen else rotations)
+
+    def expect(self, params: Params, batch: Batch, memory: PyTree = None) -> Expectation:
+        if 2 * self.n_states * (1 + self.n_factors) > batch.x.shape[-1]:
+            return super().expect(params, batch)
+        # Evidence and statistics both need the projections, which are worth keeping where they are small.
+        projected, energy = self.map_samples(self.emission.project, params, batch)
+        if self.noise != "shared":
+            return super().expect(params, dataclasses.replace(batch, derived=(projected, energy)))
+        # Every state has the same energy, so only its total matters, and the statistics hold that already.
+        found = super().expect(params, dataclasses.replace(batch, derived=(projected, jnp.zeros_like(energy))))
+        total = (found.statistics.emission.squares / params["noise"]).sum()
+        return found._replace(objective=found.objective - total / 2)
+
+    def latents(self, params: Params, batch: Batch, causal: bool) -> Array:
+        return self._trajectories(params, batch, causal)[0]
+
+    def orthonormal_latents(self, params: Params, batch: Batch, scale: Array, causal: bool) -> Array:
+        factors, path = self._trajectories(params, batch, causal)
+        return (orthonormaliser(params["loadings"] * scale[:, None])[path] * factors[..., None, :]).sum(-1)
+
+    def _trajectories(self, params: Params, batch: Batch, causal: bool) -> tuple[Array, Array]:
+        """E[factors | x] along the most likely path. Each state has its own basis, so states are not averaged."""
+        path = self.state_probabilities(params, batch, True).argmax(-1) if causal else self.states(params, batch)
+        factors = self.map_samples(self.emission.latents, params, batch)
+        return jnp.take_along_axis(factors, path[..., None, None], axis=2)[:, :, 0], path
+
+
+class HMFA(_FactorStates, MarkovModel):
+    """A Markov chain of factor analysers: x_t = means[k] + loadings[k] f_t + noise in state k, with f_t ~ N(0, I).
+
+    Args:
+        n_states: The number of states.
+        n_factors: The dimension of each state's subspace.
+        noise: "shared" if a channel's private noise is the same in every state, or "per_state".
+        aecm: Update means and loadings in turn, each after its own E-step, instead of jointly after one.
+
+    Keyword options: `stickiness`, `allowed` and `two_stage` (see `MarkovModel`); `prior`, `start` and `frozen`
+    (see `Model`).
+    """
+
+
+class MFA(_FactorStates, MixtureModel):
+    """A mixture of factor analysers: `HMFA` with each sample's state drawn independently from `weights`."""

@@ -1,0 +1,1 @@
+"""Linear dynamical systems, plain and switching."""

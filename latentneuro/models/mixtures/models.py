@@ -1,0 +1,71 @@
+"""Mixtures over trials: each trial follows one of several switching models from beginning to end."""
+
+import equinox as eqx
+
+from ...errors import InputError
+from ..discrete import DiscreteStateModel
+from ..hmm.hmfa import HMFA
+from ..markov import STICKINESS, Mask, as_mask, as_switch
+from ..parameters import Prior
+from .base import TrialMixture
+
+
+class MixtureOfHMMs(TrialMixture):
+    """Clusters of trials, each with its own copy of a switching model.
+
+    `params` holds `cluster_weights`, and the component's parameters with a leading axis of clusters. State k of cluster
+    c is reported as state `c * n_states + k`.
+
+    Args:
+        component: Such as `ln.GaussianHMM(3)`, `ln.ARHMM(2, 1)` or `ln.PoissonHMM(4, dwell=2)`.
+        n_clusters: The number of clusters.
+        initialise: How the first clusters are found: by k-means on "summaries" of each trial, or from the "pairwise"
+            likelihoods of one model for each trial (Omigbodun's start).
+        silence_weight: How firmly the variance of a channel that is often exactly at its lowest value, as a sparse
+            unit is, is held at its overall variance. It has no effect on continuous signals. 0 turns it off.
+
+    `start` and `frozen` (see `Model`) go to the mixture, with the axis of clusters. `prior` is the component's unless
+    another is given.
+    """
+
+    component: DiscreteStateModel
+    n_clusters: int = eqx.field(static=True)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.component, DiscreteStateModel) and eqx.tree_equal(self.prior, Prior()):
+            object.__setattr__(self, "prior", self.component.prior)
+
+    @property
+    def template(self) -> DiscreteStateModel:
+        if not isinstance(self.component, DiscreteStateModel):
+            raise InputError(f"component must be a switching model such as ln.GaussianHMM(3), not {self.component!r}.")
+        return self.component
+
+
+class MHMFA(TrialMixture):
+    """A mixture of hidden Markov factor analysers (Omigbodun 2017, ch. 4): `MixtureOfHMMs` with an `HMFA` component.
+
+    Args:
+        n_clusters: The number of clusters of trials.
+        n_states: The number of states in each cluster.
+        n_factors: The dimension of each state's subspace.
+        noise: "shared" if a channel's private noise is the same in all states of a cluster, or "per_state".
+
+    Keyword options: `initialise` and `silence_weight` (see `MixtureOfHMMs`); `aecm` (see `HMFA`); `stickiness`,
+    `allowed`, `inputs` and `dwell` (see `MarkovModel`); `prior`, `start` and `frozen` (see `Model`).
+    """
+
+    n_clusters: int = eqx.field(static=True)
+    n_states: int = eqx.field(static=True)
+    n_factors: int = eqx.field(static=True)
+    noise: str = eqx.field(default="shared", static=True)
+    aecm: bool = eqx.field(default=False, static=True, kw_only=True)
+    stickiness: float = eqx.field(default=STICKINESS, kw_only=True)
+    allowed: Mask | str | None = eqx.field(default=None, converter=as_mask, static=True, kw_only=True)
+    inputs: bool = eqx.field(default=False, converter=as_switch, static=True, kw_only=True)
+    dwell: int = eqx.field(default=1, static=True, kw_only=True)
+
+    @property
+    def template(self) -> DiscreteStateModel:
+        options = {name: getattr(self, name) for name in ("aecm", "allowed", "inputs", "dwell")}
+        return HMFA(self.n_states, self.n_factors, self.noise, **options).unchecked(stickiness=self.stickiness)

@@ -1,0 +1,1 @@
+"""Where EM starts: rough fits in NumPy, on an excerpt of the data."""

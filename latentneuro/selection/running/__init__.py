@@ -1,0 +1,1 @@
+"""Getting the fits of a comparison or a sweep done."""

@@ -1,0 +1,256 @@
+"""The fits of a sweep, grouped into jobs that share a compiled program, and how one job runs."""
+
+import logging
+import threading
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..._support.machine import in_threads, memory_limit
+from ..._support.progress import Advance
+from ...data.batch import Capacity, Size
+from ...errors import InputError
+from ...inference.em.engine import EM
+from ...inference.em.padding import Padded, resized
+from ...inference.fitting import Engine
+from ...inference.problem import Problem, bytes_needed, check_request
+from ...inference.result import Fit
+from ...models.base import Model
+from ..grids import View
+from ..scoring import score
+from ..validation import whole_capacity
+from .data import Part
+from .sharing import padded_sizes
+
+_log = logging.getLogger("latentneuro")
+_FITS_FOR_A_DEVICE = 16  # in one job: enough to refill a batch as its runs converge, and little to lose in a kill
+_PROGRAMS_KEPT = 32
+_USUAL_ITERATIONS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One fit."""
+
+    key: str  # names its files
+    model: Model
+    view: View
+    fold: int | None  # None for all of the data
+    sizes: dict[str, int] | None = None  # to pad the model to
+
+    @property
+    def compiled_model(self) -> Model:
+        return self.model if self.sizes is None else resized(self.model, self.sizes)
+
+
+class Record(NamedTuple):
+    """What is kept of a fit: its scores on each held-out unit or, if it saw all the data, its BIC."""
+
+    n_parameters: int
+    converged: bool
+    warnings: list[str]
+    bic: float = np.nan
+    log_likelihood: np.ndarray | None = None
+    squared_error: np.ndarray | None = None
+    n_values: np.ndarray | None = None
+    visits: np.ndarray | None = None  # (unit, state): samples in each state, or a 1 for the unit's cluster
+
+
+Outcome = tuple[Fit, Record] | str  # or the reason for a failure
+Finish = Callable[[Task, Outcome], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """Fits to one view of the data that differ in their fold and continuous settings alone."""
+
+    tasks: list[Task]
+    engine: Engine
+    seed: int
+    metrics: tuple[str, ...]
+
+
+def fits_at_once(engine: Engine) -> int:
+    """How many fits to give the engine in one call on this machine. One, where it would run them in turn."""
+    if type(engine).run_many is Engine.run_many:
+        return 1
+    size = getattr(engine, "batch_size", None)
+    if size == 1 or (size is None and jax.default_backend() == "cpu" and jax.local_device_count() == 1):
+        return 1
+    return max(_FITS_FOR_A_DEVICE * jax.local_device_count(), size or 0)
+
+
+def padded(tasks: Sequence[Task], parts: Mapping[View, Part], engine: Engine) -> list[Task]:
+    """The tasks, with those of the folds padded to common sizes where that is faster."""
+    if not isinstance(engine, EM):
+        return list(tasks)
+    alike: dict[tuple[Size, Capacity], list[Task]] = {}
+    for task in tasks:
+        if task.fold is not None:
+            part = parts[task.view]
+            alike.setdefault((Size.of(part.whole), part.splits[task.fold].train_capacity), []).append(task)
+    sizes: dict[str, dict[str, int] | None] = {}
+    for (size, capacity), same in alike.items():
+        n_samples = capacity.n_times * capacity.n_lanes
+        # One model that cannot be fitted must not pull the others down with it.
+        sound = [task for task in same if _fits_whole(task, parts[task.view])]
+        passes = engine.restarts * min(engine.max_iter, _USUAL_ITERATIONS)
+        chosen = padded_sizes([task.model for task in sound], size, n_samples * passes)
+        sizes |= {task.key: each for task, each in zip(sound, chosen, strict=True)}
+    return [replace(task, sizes=sizes.get(task.key)) for task in tasks]
+
+
+def _fits_whole(task: Task, part: Part) -> bool:
+    """Whether the model suits the data, with memory to spare for padding."""
+    try:
+        return 10 * check_request(task.model, part.whole) < memory_limit()
+    except Exception:
+        return False
+
+
+def group(tasks: Iterable[Task], parts: Mapping[View, Part], length: int) -> list[list[list[Task]]]:
+    """For each compiled program, its tasks in lists of at most `length` that share a view."""
+    programs: dict[Hashable, dict[View, list[Task]]] = {}
+    for task in tasks:
+        programs.setdefault(_program(task, parts[task.view]), {}).setdefault(task.view, []).append(task)
+    return [
+        [same[start : start + length] for same in views.values() for start in range(0, len(same), length)]
+        for views in programs.values()
+    ]
+
+
+def run_here(programs: list[list[Job]], parts: Mapping[View, Part], finish: Finish, advance: Advance) -> None:
+    """Run the jobs in this process. Each thread takes a program, so that one compiles while another computes."""
+    queues = programs if len(programs) > 1 else [[job] for job in programs[0]]
+    jobs = [job for queue in queues for job in queue]
+
+    def work(queue: list[Job], advance: Advance) -> None:
+        for job in queue:
+            for task, outcome in zip(job.tasks, run_job(job, parts[job.tasks[0].view], advance), strict=True):
+                finish(task, outcome)
+
+    # An accelerator's memory and a batch over all devices are each planned for one job at a time.
+    alone = not jobs[0].engine.thread_safe or jax.default_backend() != "cpu" or jax.local_device_count() > 1
+    largest = max(_bytes(queue[0], parts[queue[0].tasks[0].view]) for queue in queues)
+    in_threads(work, queues, advance, 1 if alone else int(memory_limit() // largest))
+
+
+def run_job(job: Job, part: Part, advance: Advance = lambda share: None) -> list[Outcome]:
+    """An outcome for each task. If a batch fails, its fits run one by one, so that only the faulty ones fail."""
+    with _gate.passing(_program(job.tasks[0], part), job.engine.thread_safe):
+        left = float(len(job.tasks))
+
+        def report(share: float) -> None:
+            nonlocal left
+            share = min(share, left)
+            left -= share
+            advance(share)
+
+        outcomes = _attempt(job, job.tasks, part, report)
+        report(left)
+        return outcomes
+
+
+def reason(error: BaseException) -> str:
+    text = " ".join(str(error).split())[:500]
+    return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"
+
+
+def _attempt(job: Job, tasks: Sequence[Task], part: Part, advance: Advance) -> list[Outcome]:
+    try:
+        fits = job.engine.run_many([_problem(task, part) for task in tasks], job.seed, advance)
+        return [(fit, _record(fit, task, part, job.metrics)) for task, fit in zip(tasks, fits, strict=True)]
+    except CancelledError:
+        raise
+    except Exception as error:
+        _log.debug("A fit failed.", exc_info=True)
+        failure = reason(error)
+    if len(tasks) == 1:
+        return [failure]
+    return [outcome for task in tasks for outcome in _attempt(job, [task], part, advance)]
+
+
+def _problem(task: Task, part: Part) -> Problem:
+    if task.fold is None:
+        return Problem.of(task.model, part.whole, whole_capacity(part.whole, part.splits))
+    split = part.splits[task.fold]
+    problem = Problem.of(task.model, split.train, split.train_capacity, split.measured)
+    return problem if task.sizes is None else replace(problem, padded_to=task.compiled_model)
+
+
+def _record(fit: Fit, task: Task, part: Part, metrics: tuple[str, ...]) -> Record:
+    record, scored = Record(int(fit.n_parameters), bool(fit.converged), fit.warnings), fit.model.likelihood != "none"
+    if task.fold is None:
+        return record._replace(bic=fit.bic(part.whole)) if scored and "bic" in metrics else record
+    split = part.splits[task.fold]
+    left_out = "left_out_error" in metrics or not scored
+    if task.sizes is not None:
+        params = Padded.of(task.model, task.compiled_model).pad(fit._standard, fit._setup.size)
+        fit = replace(fit, _setup=replace(fit._setup, model=task.compiled_model), _standard=params)
+    scores = score(fit, split.test, split.test_capacity, left_out=left_out, labels="nmi" in metrics)
+    if scored and not np.isfinite(scores.log_likelihood).all():
+        raise InputError("The held-out likelihood is not finite. Look for extreme values, or use a stronger prior.")
+    visits = None
+    if scores.found is not None:
+        count = 1 + max(int(found.max()) for found in scores.found)
+        visits = np.array([np.bincount(found, minlength=count) for found in scores.found])
+    return record._replace(
+        log_likelihood=scores.log_likelihood,
+        squared_error=scores.squared_error,
+        n_values=scores.n_values,
+        visits=visits,
+    )
+
+
+def _program(task: Task, part: Part) -> Hashable:
+    leaves, structure = jax.tree.flatten(task.compiled_model)
+    data = task.view if task.fold is None else part.splits[task.fold].train_capacity
+    return structure, tuple(map(np.shape, leaves)), Size.of(part.whole), task.fold is None, data
+
+
+def _bytes(job: Job, part: Part) -> float:
+    # A model that cannot describe these data fails in its own job, with its reason.
+    with suppress(Exception):
+        return len(job.tasks) * bytes_needed(
+            job.tasks[0].compiled_model, Size.of(part.whole), int(part.whole.lengths.sum())
+        )
+    return 1.0
+
+
+class _Gate:
+    """Lets jobs into this process. It holds one back until it is alone if it must be, or if programs must be dropped.
+
+    JAX keeps every program that it compiles, so a sweep over thousands of shapes would otherwise run out of memory.
+    """
+
+    def __init__(self) -> None:
+        self._changed = threading.Condition()
+        self._programs: set[Hashable] = set()
+        self._running = 0
+
+    @contextmanager
+    def passing(self, program: Hashable, thread_safe: bool) -> Iterator[None]:
+        def full() -> bool:
+            return program not in self._programs and len(self._programs) >= _PROGRAMS_KEPT
+
+        with self._changed:
+            self._changed.wait_for(lambda: not self._running or (thread_safe and not full()))
+            if full():
+                jax.clear_caches()
+                self._programs.clear()
+            self._programs.add(program)
+            self._running += 1
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._running -= 1
+                self._changed.notify_all()
+
+
+_gate = _Gate()

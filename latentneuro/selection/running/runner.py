@@ -1,0 +1,91 @@
+"""Getting fits done: from the output folder where they are finished, and otherwise here or on a cluster."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..._support.progress import progress_bar
+from ...errors import InputError
+from ...inference.fitting import Engine
+from ...inference.result import Fit
+from ..grids import Point, View
+from ..identity import digest
+from .cluster import fits_at_once_on, run_on
+from .data import Part
+from .jobs import Job, Outcome, Record, Task, fits_at_once, group, padded, run_here
+from .storage import Folder
+
+_log = logging.getLogger("latentneuro")
+
+
+def task_of(point: Point, view: View, fold: int | None) -> Task:
+    """Its key is readable, safe as a file name, and unique even where a file system ignores case."""
+    view = view.whole if fold is None else view
+    words = [point.label, *view.words]
+    name = re.sub(r"[^A-Za-z0-9.=]+", "_", " ".join(words))[:100].strip("._")
+    return Task(f"{name}-{digest(words)[:10]}-{'all' if fold is None else f'fold{fold}'}", point.model, view, fold)
+
+
+@dataclass
+class Runner:
+    """Holds the scores of every fit, and the fits themselves only where they are asked for."""
+
+    parts: dict[View, Part]
+    engine: Engine
+    seed: int
+    metrics: tuple[str, ...]
+    folder: Folder | None
+    progress: bool
+    records: dict[str, Record | str] = field(default_factory=dict)  # or the reason for a failure
+    _fits: dict[str, Fit] = field(default_factory=dict)
+
+    def run(self, tasks: Sequence[Task], client: Any = None) -> None:
+        """Fill in `records`."""
+        unique = {task.key: task for task in tasks if task.key not in self.records}
+        saved = {key: record for key in unique if self.folder and (record := self.folder.record(key))}
+        if saved and self.folder:
+            _log.info("%d of %d fits are already in %s.", len(saved), len(unique), self.folder.path)
+        self.records |= saved
+        self._execute([task for key, task in unique.items() if key not in saved], client, keep=False)
+
+    def fits(self, tasks: Sequence[Task], client: Any = None) -> None:
+        """Have these fits at hand for `fit`."""
+        for task in tasks:
+            if task.key not in self._fits and self.folder and (saved := self.folder.fit(task.key)):
+                self._fits[task.key] = saved
+        self._execute([task for task in tasks if task.key not in self._fits], client, keep=True)
+
+    def fit(self, task: Task) -> Fit:
+        self.fits([task])
+        if task.key not in self._fits:
+            raise InputError(f"The fit of {task.model!r} failed. {self.records[task.key]}")
+        return self._fits[task.key]
+
+    def _execute(self, tasks: list[Task], client: Any, keep: bool) -> None:
+        if not tasks:
+            return
+
+        def finish(task: Task, outcome: Outcome) -> None:
+            if isinstance(outcome, str):
+                # A failure is not saved: if it came from the machine, the next run can mend it.
+                self.records[task.key] = outcome
+                return
+            if self.folder:
+                self.folder.save(task.key, *outcome)
+            if keep:
+                self._fits[task.key] = outcome[0]
+            self.records[task.key] = outcome[1]
+
+        length = fits_at_once(self.engine) if client is None else fits_at_once_on(client, self.engine)
+        programs = [
+            [Job(batch, self.engine, self.seed, self.metrics) for batch in batches]
+            for batches in group(padded(tasks, self.parts, self.engine), self.parts, length)
+        ]
+        title = "Refitting" if keep else f"Sweeping {len(tasks):,} fits"
+        with progress_bar(title, len(tasks), self.progress) as advance:
+            if client is None:
+                run_here(programs, self.parts, finish, advance)
+            else:
+                run_on(client, [job for jobs in programs for job in jobs], self.parts, finish, advance)

@@ -1,0 +1,161 @@
+"""`sweep`: cross-validate a grid of models, on one device, on many, or on a cluster."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from .._support.files import PathLike, write_csv
+from ..data.trials import Trials
+from ..errors import InputError, check_choice, check_count, listed, warn
+from ..inference.fitting import Engine, as_engine
+from ..version import __version__
+from .folds import SPLITS
+from .grids import Grid, View, as_grid
+from .identity import data_digest, digest, setting_columns
+from .rows import Row, ranked, tabulate
+from .running.cluster import check_client
+from .running.data import Binning, Part, Source, make_parts
+from .running.runner import Runner, task_of
+from .running.storage import Folder
+from .sweep_result import Sweep, winning_rows
+
+METRICS = ("left_out_error", "nmi", "bic")
+
+
+def sweep(
+    models: Any,
+    trials: Any,
+    method: str | Engine = "em",
+    folds: int = 4,
+    seed: int = 0,
+    *,
+    out: PathLike | None = None,
+    metrics: str | Iterable[str] | None = None,
+    subject: Any = None,
+    bin_width: Any = None,
+    train_fraction: Any = None,
+    binning: Binning = "auto",
+    split: str = "auto",
+    refit: bool = True,
+    client: Any = None,
+    progress: bool = True,
+) -> Sweep:
+    """Cross-validate every model of a grid, and rank them.
+
+    Args:
+        models: What `ln.grid` returns, the path of a TOML grid, or a dictionary or list of models.
+        trials: Whatever `ln.fit` takes, or a dictionary of such data by subject, whose channels may then differ.
+        method: The engine, as in `ln.fit`.
+        folds: The number of folds.
+        seed: Decides the folds, the training subsets and every fit.
+        out: A folder in which each fit is saved as it finishes. The same call then resumes.
+        metrics: What to measure beside the held-out likelihood, each at a cost: "left_out_error", "nmi" (with the
+            labels) and "bic" (one more fit of each model, to all the data).
+        subject: "each" to fit every group on its own, or a list of groups. This and the next two replace the grid's.
+        bin_width: Widths in seconds to which the data are binned.
+        train_fraction: Shares of each fold's training part to fit to. The held-out part stays the same.
+        binning: How samples become a bin: "mean", "rms", "sum", or a function of the trials and the width. "auto"
+            adds counts, takes the RMS of what `band_rms` made, and otherwise the mean.
+        split: What a fold holds out, as in `ln.compare`.
+        refit: Fit the best model to all the data now. Otherwise that waits until `result.best` is used.
+        client: A `dask.distributed.Client` whose workers do the fits.
+        progress: Show progress on standard error.
+    """
+    grid = as_grid(models).over(subject=subject, bin_width=bin_width, train_fraction=train_fraction)
+    engine, wanted = as_engine(method), _checked_metrics(grid.metrics if metrics is None else metrics)
+    check_count("folds", folds, 2)
+    check_count("seed", seed, 0)
+    check_choice("split", split, SPLITS)
+    if client is not None:
+        check_client(client)
+    source = Source(trials, binning)
+    rows = _rows(grid, source)
+    datasets = {view: source.trials(view) for view in dict.fromkeys(row.view.whole for row in rows)}
+    views = dict.fromkeys(view for row in rows for view in (row.view, row.view.whole))
+    parts, refused = make_parts(datasets, views, folds, split, seed)
+    settings = engine.describe() | {"folds": folds, "split": split, "seed": seed, "metrics": list(wanted)}
+    folder = None if out is None else Folder(out, _origin(rows, datasets, settings))
+    runner = Runner(parts, engine, seed, wanted, folder, progress)
+
+    for row in rows:
+        row.error = refused.get(row.view) or refused.get(row.view.whole)
+    _cross_validate([row for row in rows if not row.error], runner, folds, client)
+    contests = ranked(rows)
+    table = tabulate([row for contest in contests for row in contest])
+    if folder is not None:
+        write_csv(table, folder.path / "sweep.csv")
+        folder.tidy()
+    notes = _merged_warnings(rows)
+    if refit:
+        notes += _refit(winning_rows(contests), runner, client)
+    for note in notes:
+        warn(note)
+    return Sweep(table, _protocol(parts), settings, notes, rows, contests, runner)
+
+
+def _checked_metrics(metrics: str | Iterable[str]) -> tuple[str, ...]:
+    names = list(metrics) if isinstance(metrics, Iterable) and not isinstance(metrics, str) else [metrics]
+    for name in names:
+        # The held-out likelihood is always measured, and accuracy comes with NMI.
+        check_choice("Each of metrics", name, (*METRICS, "elpd", "accuracy"))
+    return tuple(name for name in METRICS if name in names or (name == "nmi" and "accuracy" in names))
+
+
+def _rows(grid: Grid, source: Source) -> list[Row]:
+    if not grid:
+        raise InputError("There are no models to sweep.")
+    return [
+        Row(point, view, settings)
+        for point, settings in zip(grid.points, setting_columns(list(grid.values())), strict=True)
+        for view in dict.fromkeys(each for view in point.views for each in source.resolve(view))
+    ]
+
+
+def _cross_validate(rows: Sequence[Row], runner: Runner, n_folds: int, client: Any) -> None:
+    tasks = {row: [task_of(row.point, row.view, fold) for fold in range(n_folds)] for row in rows}
+    with_bic = [row for row in rows if "bic" in runner.metrics and row.view.train_fraction == 1]
+    whole = {row: task_of(row.point, row.view, None) for row in with_bic}
+    runner.run([*(task for each in tasks.values() for task in each), *whole.values()], client)
+    for row in rows:
+        records = [runner.records[task.key] for task in tasks[row]]
+        row.fill(runner.parts[row.view].plan, records, runner.records[whole[row].key] if row in whole else None)
+
+
+def _refit(winners: Sequence[Row], runner: Runner, client: Any) -> list[str]:
+    """Fit each to all of its data set. Returns the warnings that its folds did not give."""
+    tasks, notes = [task_of(row.point, row.view, None) for row in winners], []
+    runner.fits(tasks, client)
+    for row, task in zip(winners, tasks, strict=True):
+        failure = runner.records.get(task.key)
+        found = [f"No result. {failure}"] if isinstance(failure, str) else runner.fit(task).warnings
+        notes += [f"{row.label}, on all the data: {note}" for note in found if note not in row.warnings]
+    return notes
+
+
+def _origin(rows: Sequence[Row], datasets: Mapping[View, Trials], settings: dict[str, Any]) -> dict[str, Any]:
+    """All that the results depend on. The order of the grid is no part of it, and nor is the size of EM's batches."""
+    decisive = {name: value for name, value in settings.items() if (settings["method"], name) != ("em", "batch_size")}
+    models = {point.label: digest(point.model) for point in {row.point for row in rows}}
+    return {
+        "data": digest(sorted({data_digest(trials) + str(view) for view, trials in datasets.items()})),
+        "models": digest([models, sorted(row.label for row in rows)]),
+        **decisive,
+        "latentneuro": __version__,
+    }
+
+
+def _protocol(parts: Mapping[View, Part]) -> str:
+    plans = {view.whole: part.plan for view, part in parts.items()}
+    descriptions = list(dict.fromkeys(plan.description for plan in plans.values()))
+    if len(plans) == 1:
+        return descriptions[0]
+    how = descriptions[0] if len(descriptions) == 1 else descriptions[0].partition(" over ")[0]
+    return f"{how} in each of {len(plans)} data sets"
+
+
+def _merged_warnings(rows: Sequence[Row]) -> list[str]:
+    """Each failure and warning once, with the rows that it concerns unless it concerns them all."""
+    sources: dict[str, list[str]] = {}
+    for row in rows:
+        for note in dict.fromkeys([f"No result. {row.error}"] if row.error else row.warnings):
+            sources.setdefault(note, []).append(row.label)
+    return [note if len(names) == len(rows) else f"{listed(names, 3)}: {note}" for note, names in sources.items()]
