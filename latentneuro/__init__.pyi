@@ -4,13 +4,16 @@ from . import features as features
 from . import io as io
 from . import models as models
 from . import plots as plots
+from . import testing as testing
 from .data.trials import Trials as Trials
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
+from .errors import Notice as Notice
 from .inference.bayes.nuts import NUTS as NUTS
 from .inference.bayes.posterior import Posterior as Posterior
 from .inference.bayes.svi import SVI as SVI
 from .inference.em.engine import EM as EM
+from .inference.fitting import Engine as Engine
 from .inference.fitting import fit as fit
 from .inference.program import Program as Program
 from .inference.result import Fit as Fit
@@ -19,6 +22,7 @@ from .io.saved import load as load
 from .models.gpfa.model import GPFA as GPFA
 from .models.gpfa.smoothed import Smoothed as Smoothed
 from .models.hmm.arhmm import ARHMM as ARHMM
+from .models.hmm.custom import HMM as HMM
 from .models.hmm.gaussian import GMM as GMM
 from .models.hmm.gaussian import GMMHMM as GMMHMM
 from .models.hmm.gaussian import GaussianHMM as GaussianHMM
@@ -31,10 +35,10 @@ from .models.mixtures.models import MHMFA as MHMFA
 from .models.mixtures.models import MixtureOfHMMs as MixtureOfHMMs
 from .models.parameters import Prior as Prior
 from .models.tvdbn import TVDBN as TVDBN
+from .selection.compare import Comparison as Comparison
 from .selection.compare import compare as compare
 from .selection.grids import Grid as Grid
 from .selection.grids import grid as grid
-from .selection.ranking import Comparison as Comparison
 from .selection.sweep import sweep as sweep
 from .selection.sweep_result import Sweep as Sweep
 from .version import __version__ as __version__

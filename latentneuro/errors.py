@@ -14,10 +14,44 @@ class InputError(ValueError):
 class FitWarning(UserWarning):
     """The result is usable, but something about the data or the fit needs a look."""
 
+    @property
+    def kind(self) -> str:
+        """That of its `Notice`."""
+        return Notice.of(self.args[0] if self.args else "").kind
 
-def warn(message: str) -> None:
+
+class Notice(str):
+    """A warning's text, with a `kind` by which programs tell what it is about. docs/warnings.md lists the kinds."""
+
+    kind: str
+
+    def __new__(cls, text: str, kind: str = "other") -> "Notice":
+        notice = super().__new__(cls, text)
+        notice.kind = kind
+        return notice
+
+    @classmethod
+    def of(cls, text: str) -> "Notice":
+        return text if isinstance(text, Notice) else cls(text)
+
+    @property
+    def topic(self) -> str:
+        """What is the same for warnings that need be given only once."""
+        return self if self.kind in ("other", *ABOUT_CHANNELS) else self.kind
+
+    def prefixed(self, words: str) -> "Notice":
+        return Notice(words + self, self.kind)
+
+
+# Kinds that are treated alike.
+ABOUT_CHANNELS = ("constant_channel", "flat_stretch", "unscored_channel")
+ABOUT_EM = ("em_fell", "em_not_finite", "em_unfinished")
+ABOUT_STATES = ("rare_state", "vague_state", "costly_state", "scarce_state")
+
+
+def warn(message: str, kind: str | None = None) -> None:
     """Issue a `FitWarning`."""
-    warnings.warn(message, FitWarning, stacklevel=3)
+    warnings.warn(FitWarning(message if kind is None else Notice(message, kind)), stacklevel=3)
 
 
 def listed(items: Iterable[Any], most: int = 8) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import latentneuro as ln
-from latentneuro.data.scaling import measure
+from latentneuro.data.dataset import measure
 from latentneuro.selection.folds import make_folds
 
 pytestmark = pytest.mark.filterwarnings("ignore::latentneuro.FitWarning")

@@ -10,7 +10,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-ALWAYS_RUN = ("README.md", "quick-start.md", "architecture.md")
+ALWAYS_RUN = ("README.md", "quick-start.md", "extending.md")
 
 
 def examples(page):

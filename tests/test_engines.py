@@ -37,7 +37,7 @@ def test_fit_score_sample_save_and_load(case, method, tmp_path):
         return
     fit = ln.fit(case.model, trials, ENGINES[method], progress=False)
     fit.save(tmp_path / "fit.npz")
-    loaded = ln.load(tmp_path / "fit.npz")
+    loaded = ln.load(tmp_path / "fit.npz", case.model if case.holds_code else None)
     assert type(loaded) is type(fit) and loaded.method["method"] == method
     assert all(np.isfinite(value).all() for value in fit.params.values())
     np.testing.assert_equal(loaded.params, fit.params)

@@ -14,6 +14,7 @@ from latentneuro._support.archive import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent / "saved"
 X = np.round(3 + 2 * np.sin(np.arange(160.0) ** 1.3)).reshape(40, 4)
+CODE = {case.name: case.model for case in all_cases() if case.holds_code}
 
 
 def answers(saved):
@@ -29,7 +30,7 @@ def answers(saved):
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*/*.npz")), ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_saved_file_gives_the_answers_that_it_gave(path):
-    expected, found = json.loads(path.with_suffix(".json").read_text()), answers(ln.load(path))
+    expected, found = json.loads(path.with_suffix(".json").read_text()), answers(ln.load(path, CODE.get(path.stem)))
     for name, value in expected.items():
         np.testing.assert_allclose(found[name], value, rtol=1e-7, atol=1e-9, err_msg=name)
 

@@ -1,20 +1,42 @@
 """The saved format: one .npz of plain arrays and a JSON header. Nothing is pickled. See docs/saved-format.md."""
 
 import json
+import re
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, Notice
 from ..version import __version__
 from .files import PathLike, atomic
 
 FORMAT_VERSION = 1
 _HEADER = "latentneuro"
 _ARRAY = "__array__"
+# Files of 0.1.0 hold warnings without their kinds. This is how that release worded each.
+_FIRST_WORDINGS = {
+    "transposed": "^The data have more channels",
+    "constant_channel": "^Channel .* is constant in the fitted data",
+    "flat_stretch": "^Channel .* has a flat stretch",
+    "unscored_channel": "^Channel .* is not scored",
+    "em_fell": "^EM stopped because",
+    "em_not_finite": "^EM stopped at",
+    "em_unfinished": "^EM was still",
+    "rare_state": "State .* gets few or no samples",
+    "vague_state": "State .* can hardly be told",
+    "costly_state": "State .* adds little likelihood",
+    "scarce_state": "State .* has under",
+    "rare_cluster": "^Cluster .* gets one trial",
+    "divergences": "draws ended in a divergence",
+    "stuck_chains": "^The chains never moved",
+    "r_hat": "^The chains disagree",
+    "few_effective_draws": "^The draws of",
+    "svi_not_finite": "^SVI skipped",
+    "svi_unfinished": "^SVI (took only|was still)",
+}
 
 
 def write_archive(path: PathLike, kind: str, content: Mapping[str, Any]) -> None:
@@ -59,3 +81,16 @@ def read_archive(path: PathLike) -> tuple[str, dict[str, Any]]:
         raise InputError(f"Cannot open {path}: {error.strerror}.") from None
     except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged, or is not a saved latentneuro result ({error}).") from error
+
+
+def saved_warnings(notes: Sequence[str]) -> dict[str, list[str]]:
+    """The two entries in which warnings are saved."""
+    return {"warnings": list(notes), "warning_kinds": [Notice.of(note).kind for note in notes]}
+
+
+def restored_warnings(content: Mapping[str, Any]) -> list[Notice]:
+    texts = content["warnings"]
+    kinds = content.get("warning_kinds") or [
+        next((kind for kind, wording in _FIRST_WORDINGS.items() if re.search(wording, text)), "other") for text in texts
+    ]
+    return list(map(Notice, texts, kinds))

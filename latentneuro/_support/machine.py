@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ from ..errors import InputError
 from .progress import Advance
 
 _VARIABLE = "LATENTNEURO_MEMORY_GB"
+_own_limit: ContextVar[float | None] = ContextVar("memory limit", default=None)
 _lock = threading.Lock()
 _limits: list[Any] = []  # one for each caller inside; the first knows the user's own setting
 Job = TypeVar("Job")
@@ -26,6 +28,8 @@ def usable_cores() -> int:
 
 def memory_limit() -> float:
     """Bytes that one piece of work may use: LATENTNEURO_MEMORY_GB, or else three quarters of the machine's memory."""
+    if (limit := _own_limit.get()) is not None:
+        return limit
     if text := os.environ.get(_VARIABLE):
         try:
             return float(text) * 1e9
@@ -34,6 +38,16 @@ def memory_limit() -> float:
     if hasattr(os, "sysconf"):
         return 0.75 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return 16e9
+
+
+@contextmanager
+def limited_to(n_bytes: float) -> Iterator[None]:
+    """Another memory limit, for this thread alone."""
+    token = _own_limit.set(n_bytes)
+    try:
+        yield
+    finally:
+        _own_limit.reset(token)
 
 
 def check_memory(work: str, needed: float, advice: str) -> None:

@@ -1,5 +1,6 @@
 """Progress of long work, on standard error."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -7,6 +8,7 @@ from contextlib import contextmanager
 
 Advance = Callable[[float], None]
 _SECONDS_BETWEEN_LINES = 3.0
+_SECONDS_A_ROUND = 0.5
 
 
 @contextmanager
@@ -29,6 +31,26 @@ def progress_bar(description: str, total: float, show: bool = True) -> Iterator[
     with Progress(*Progress.get_default_columns()[:3], TimeElapsedColumn(), console=console, transient=True) as bar:
         task = bar.add_task(escape(description), total=total)
         yield lambda amount: bar.advance(task, amount)
+
+
+def rounds(
+    total: int, most: int, calls: Callable[[], int] = lambda: 1, *, first: int = 1, growth: float = math.inf
+) -> Iterator[tuple[int, int]]:
+    """Cut `total` steps of compiled work into rounds, between which progress shows and an interrupt takes effect.
+
+    Yields the steps done so far and those to do now: at most `most`, and about half a second's worth for each of the
+    round's `calls`. Where steps differ much in cost, `growth` limits how fast the rounds lengthen.
+    """
+    done = 0
+    count = first
+    while done < total:
+        count = min(count, total - done)
+        n_calls = calls()
+        began = time.perf_counter()
+        yield done, count
+        done += count
+        affordable = count * n_calls * _SECONDS_A_ROUND / max(time.perf_counter() - began, 1e-9)
+        count = int(max(1, min(affordable, growth * count, most)))
 
 
 def _lines(description: str, total: float) -> Advance:

@@ -24,8 +24,3 @@ def mean_of_seen(values: np.ndarray, axis: int) -> np.ndarray:
 def reciprocal(values: np.ndarray) -> np.ndarray:
     """1 / values, and zero where the value is not positive."""
     return 1 / np.where(values > 0, values, np.inf)
-
-
-def power_of_two(count: int) -> int:
-    """The least power of two that holds `count`, so that many sizes share a few compiled programs."""
-    return 1 << (count - 1).bit_length()

@@ -63,6 +63,13 @@ class Batch(eqx.Module):
         """Add up one value for each sample within each trial."""
         return jnp.zeros_like(self.weights).at[self.trial].add(jnp.where(self.valid, values, 0))
 
+    def of_lanes(self, lanes: Int[Array, " chosen"]) -> "Batch":
+        """Some of the trials, from a batch that has one in each lane."""
+        parts = self.x, self.seen, self.inputs, self.position, self.derived
+        x, seen, inputs, position, derived = jax.tree.map(lambda leaf: jnp.asarray(leaf)[:, lanes], parts)
+        trial = jnp.where(position >= 0, jnp.arange(len(lanes), dtype=position.dtype), 0)
+        return Batch(x, seen, inputs, position, trial, self.weights[lanes], derived, self.most_missing)
+
 
 class Capacity(NamedTuple):
     """The shape of a batch. Data sets packed to one capacity share their compiled programs."""
@@ -80,10 +87,7 @@ class Capacity(NamedTuple):
         n_lanes = max(int(_place(trials.lengths, n_times)[0].max()) + 1 for trials in datasets)
         n_channels = datasets[0].n_channels
         counts = _missing_counts({id(array): array for trials in datasets for array in trials.arrays}.values())
-        most = max(counts - {n_channels}, default=0)
-        # Rounding up to a power of two lets data with a few more gaps reuse a compiled program.
-        bound = min(1 << (most - 1).bit_length(), n_channels - 1) if most else 0
-        return cls(n_times, n_lanes, max(map(len, datasets)), bool(counts), bound)
+        return cls(n_times, n_lanes, max(map(len, datasets)), bool(counts), missing_bound(counts, n_channels))
 
     def holds(self, trials: Trials) -> bool:
         own = Capacity.of(trials)
@@ -129,6 +133,17 @@ def pack(trials: Trials, scaling: Scaling, capacity: Capacity | None = None) -> 
     weights = (np.arange(capacity.n_trials) < len(trials)).astype(dtype)
     batch = Batch(x, seen, inputs, position, trial, weights, most_missing=capacity.most_missing)  # type: ignore[arg-type]
     return jax.device_put(batch, may_alias=True), Layout(lanes, starts, lengths)
+
+
+def round_length(n_times: int, least: int = 256) -> int:
+    """The power of two to pad a length to, so that many lengths share a few compiled programs."""
+    return max(least, 1 << (n_times - 1).bit_length())
+
+
+def missing_bound(counts: set[int], n_channels: int) -> int:
+    """`Batch.most_missing` for samples that lack these numbers of channels, rounded up in the same way."""
+    most = max(counts - {n_channels}, default=0)
+    return min(round_length(most, 1), n_channels - 1) if most else 0
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

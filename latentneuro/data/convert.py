@@ -17,7 +17,11 @@ def as_trials(data: Any) -> Trials:
     parts = data if isinstance(data, list | tuple) else [data]
     if parts and isinstance(parts[0], str | os.PathLike):
         raise InputError(f"{os.fspath(parts[0])!r} is a path, not data. Read the file first, with ln.read(path).")
-    if parts and all(_is_recording(part) or comes_from(part, "pandas", "DataFrame") for part in parts):
+    if (
+        parts is data
+        and parts
+        and all(_is_recording(part) or comes_from(part, "pandas", "DataFrame") for part in parts)
+    ):
         converted = [as_trials(part) for part in parts]
         joined = join(converted, [f"item {index}" for index in range(len(parts))])
         if joined.groups is None and not isinstance(parts[0], Trials) and _is_recording(parts[0]):

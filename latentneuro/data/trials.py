@@ -144,6 +144,16 @@ def stacked(arrays: list[np.ndarray]) -> np.ndarray:
     return whole
 
 
+def stretches(trials: Trials, places: list[tuple[int, slice]]) -> Trials:
+    """A new trial for each `(trial, samples)`."""
+    return trials[np.array([trial for trial, _ in places])].replace(
+        data=[trials.arrays[trial][samples] for trial, samples in places],
+        inputs=trials.inputs and [trials.inputs[trial][samples] for trial, samples in places],
+        onsets=None,
+        events=None,
+    )
+
+
 def in_samples(name: str, seconds: float, sfreq: float | None, least: int = 1) -> int:
     """A duration as a whole number of samples. Without a rate, it is taken to be in samples already."""
     check_number(name, seconds, above=0)

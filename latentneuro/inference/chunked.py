@@ -12,12 +12,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._support.compiling import outermost_jit
 from ..data.batch import Batch, Capacity, Layout
 from ..data.trials import Trials
 from ..errors import InputError
 from ..models.base import Expectation, Model, compiled
 from ..models.chains import Chain
-from ..models.discrete import DiscreteStateModel
+from ..models.discrete import DiscreteStateModel, Responsibilities
 from ..models.emissions.base import Emission
 from ..models.parameters import Params
 from .problem import Setup, check_size, samples_that_fit
@@ -64,30 +65,48 @@ class ChunkedTrial:
 
     def expect(self, model: Model, params: Params) -> Expectation:
         expectation = jax.device_get(self._from_evidence(model, "expect", params))
+        if (responsibilities := expectation.statistics.emission) is None:
+            return expectation
         sums = None
-        for batch, own, place in self._pieces():
-            shares = np.zeros((len(batch.x), *expectation.statistics.emission.shape[1:]), batch.x.dtype)
-            shares[own] = expectation.statistics.emission[place] * np.asarray(batch.observed)[own, None]
-            sums = add(sums, compiled(model, "emission_statistics", params, batch, shares))
+        for batch, own in self._with_responsibilities(responsibilities):
+            sums = add(sums, compiled(model, "emission_statistics", params, batch, own))
         return expectation._replace(statistics=expectation.statistics._replace(emission=sums))
+
+    def with_gradient(self, model: Model, params: Params, memory: Responsibilities) -> tuple[Array, Params]:
+        """The model's `expected_log_density`, and its gradient."""
+        sums: Any = None
+        if memory.chain is not None:
+            sums = add(sums, with_gradient(model, params, self._skeleton(None), memory._replace(states=None)))
+        for batch, own in () if memory.states is None else self._with_responsibilities(memory.states):
+            sums = add(sums, with_gradient(model, params, batch, Responsibilities(own, None)))
+        return sums
+
+    def _with_responsibilities(self, whole: Any) -> Iterator[tuple[Batch, Any]]:
+        for batch, own, place in self._pieces():
+            part = np.zeros((len(batch.x), *whole.shape[1:]), batch.x.dtype)
+            part[own] = whole[place] * np.asarray(batch.observed)[own, None]
+            yield batch, part
 
     def _from_evidence(self, model: Model, method: str, params: Any, *arguments: Any, options: tuple = ()) -> Any:
         assert isinstance(model, DiscreteStateModel)
         parts = [np.asarray(compiled(model, "log_evidence", params, batch))[own] for batch, own, _ in self._pieces()]
-        evidence = np.concatenate(parts)
-        position = np.arange(len(evidence), dtype=np.int32)[:, None]
+        batch = self._skeleton(np.concatenate(parts))
+        return compiled(_GivenEvidence(model.n_states, model), method, params, batch, *arguments, options=options)
+
+    def _skeleton(self, evidence: np.ndarray | None) -> Batch:
+        """The whole trial as the chain sees it: without its values."""
+        position = np.arange(self.trial.lengths[0], dtype=np.int32)[:, None]
         inputs = None if self.trial.inputs is None else self.trial.inputs[0][:, None] / self.setup.scaling.input_scale
-        fields: Any = evidence[:, :0].mT, None, inputs, position, np.zeros_like(position), np.ones(1), evidence
-        return compiled(
-            _GivenEvidence(model.n_states, model), method, params, Batch(*fields), *arguments, options=options
-        )
+        fields: Any = np.zeros((len(position), 1, 0)), None, inputs, position, 0 * position, np.ones(1), evidence
+        return Batch(*fields)
 
     def _pieces(self) -> Iterator[tuple[Batch, slice, slice]]:
         """Each piece with the samples before it that it depends on, and where its own lie in it and in the trial."""
         array = self.trial.arrays[0]
         for start in range(0, len(array), self.length):
             early, stop = max(0, start - self.setup.model.context), min(start + self.length, len(array))
-            batch = self.setup.batch(Trials(array[early:stop]), self.capacity)[0]
+            inputs = None if self.trial.inputs is None else self.trial.inputs[0][early:stop]
+            batch = self.setup.batch(Trials(array[early:stop], inputs=inputs), self.capacity)[0]
             yield batch, slice(start - early, stop - early), slice(start, stop)
 
 
@@ -96,6 +115,7 @@ class Chunks:
 
     def __init__(self, setup: Setup, trials: Trials, *, cut_trials: bool = True) -> None:
         model, size = setup.model, setup.size
+        self.size = size
         check_size(
             model, size, trials.lengths if cut_trials else trials.lengths.max(keepdims=True), in_parts=cut_trials
         )
@@ -122,6 +142,11 @@ class Chunks:
         length = max(1, samples_that_fit(model, self._setup.size, kept=int(trial.lengths[0])) - model.context)
         capacity = Capacity.of(trial)._replace(n_times=length + model.context)
         return ChunkedTrial(self._setup, trial, length, capacity)
+
+
+@outermost_jit
+def with_gradient(model: Model, params: Params, batch: Batch, memory: PyTree) -> tuple[Array, Params]:
+    return jax.value_and_grad(model.expected_log_density)(params, batch, memory)
 
 
 def add(sums: PyTree, terms: PyTree) -> PyTree:

@@ -1,6 +1,6 @@
 """A model and its data, checked once, measured against the memory limit and made ready for any engine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,10 +8,10 @@ import numpy as np
 
 from .._support.machine import check_memory, memory_limit
 from ..data.batch import Batch, Capacity, Layout, Size, pack
-from ..data.dataset import Dataset
-from ..data.scaling import Measured, Scaling, measure
+from ..data.dataset import Dataset, measure
+from ..data.scaling import Scaling
 from ..data.trials import Trials
-from ..errors import InputError
+from ..errors import InputError, Notice, warn
 from ..models.base import Model, compiled
 from ..models.description import build, describe
 from ..models.discrete import DiscreteStateModel
@@ -33,6 +33,11 @@ class Setup:
     recipe: tuple[dict[str, Any], ...]
     n_samples: int
 
+    @classmethod
+    def of(cls, model: Model, trials: Trials, measured: Scaling) -> "Setup":
+        facts = trials.channels, trials.sfreq, trials.tmin, trials.unit, trials.recipe, int(trials.lengths.sum())
+        return cls(model, model.choose_scaling(measured), Size.of(trials), *facts)
+
     @cached_property
     def standard_model(self) -> Model:
         """The model as compiled programs take it."""
@@ -46,18 +51,34 @@ class Setup:
         return batch, layout
 
     def to_content(self) -> dict[str, Any]:
-        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        return fields | {"model": describe(self.model)}
+        content = {name: getattr(self, name) for name in self.__dataclass_fields__} | {"model": describe(self.model)}
+        return content | ({"fingerprint": found} if (found := self.model.fingerprint(self.size)) else {})
 
     @classmethod
-    def from_content(cls, content: dict[str, Any]) -> "Setup":
+    def from_content(cls, content: dict[str, Any], like: Model | None = None) -> "Setup":
+        """`like` is as in `build`."""
         rebuilt: dict[str, Any] = {
-            "model": build(content["model"], "the saved model"),
+            "model": build(content["model"], "The saved model", like),
             "scaling": Scaling(*content["scaling"]),
             "size": Size(*content["size"]),
             "recipe": tuple(content["recipe"]),
         }
-        return cls(**content | rebuilt)
+        setup = cls(**{name: content[name] for name in cls.__dataclass_fields__} | rebuilt)
+        setup._check_fingerprint(content.get("fingerprint", {}))
+        return setup
+
+    def _check_fingerprint(self, saved: dict[str, list[float]]) -> None:
+        found = self.model.fingerprint(self.size) if saved else {}
+        changed = [
+            name
+            for name, values in saved.items()
+            if len(found.get(name, ())) != len(values) or not np.allclose(found[name], values, rtol=1e-6)
+        ]
+        if changed == ["prior"]:
+            text = "The fit was made under other priors than this model's. Its answers stand; a new fit would differ."
+            warn(text, "other_prior")
+        elif changed:
+            raise InputError(f"{self.model!r} is not the model that was saved: its function gives another density.")
 
 
 @dataclass(frozen=True)
@@ -65,34 +86,36 @@ class Problem:
     """What an engine is given."""
 
     setup: Setup
-    trials: Trials
+    data: Dataset
     capacity: Capacity
-    counts: np.ndarray  # of each channel's values that are not missing
-    warnings: list[str]  # about the data
     padded_to: Model | None = None  # a larger model whose compiled program EM may use, with the same result
 
     @classmethod
-    def of(
-        cls, model: Model, trials: Trials, capacity: Capacity | None = None, measured: Measured | None = None
-    ) -> "Problem":
-        """Check that the model suits the data and fits in memory, and measure the scaling unless it is given."""
+    def of(cls, model: Model, data: Trials | Dataset, capacity: Capacity | None = None) -> "Problem":
+        """Check that the model suits the data and fits in memory, and measure the data unless that is done."""
+        trials = data.trials if isinstance(data, Dataset) else data
         check_request(model, trials)
-        scaling, counts, _, notes = measured or measure(trials)
-        facts = trials.channels, trials.sfreq, trials.tmin, trials.unit, trials.recipe, int(trials.lengths.sum())
-        setup = Setup(model, model.choose_scaling(scaling), Size.of(trials), *facts)
-        return cls(setup, trials, capacity or Capacity.of(trials), counts, notes)
+        measured = data if isinstance(data, Dataset) else measure(trials)
+        setup = Setup.of(model, trials, measured.scaling)
+        return cls(setup, replace(measured, scaling=setup.scaling), capacity or Capacity.of(trials))
+
+    @cached_property
+    def model(self) -> Model:
+        """The model as an engine fits it."""
+        return self.setup.standard_model.for_data(self.data)
 
     @property
-    def model(self) -> Model:
-        return self.setup.standard_model
+    def trials(self) -> Trials:
+        return self.data.trials
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """About the data."""
+        return self.data.warnings + self.model.cautions(self.data)
 
     @property
     def n_values(self) -> int:
-        return int(self.counts.sum())
-
-    @property
-    def data(self) -> Dataset:
-        return Dataset(self.trials, self.setup.scaling)
+        return int(self.data.counts.sum())
 
     def check_held_whole(self) -> None:
         """Refuse data that could only be worked on in parts."""
@@ -110,7 +133,7 @@ class Problem:
 
     def log_jacobian(self) -> float:
         """What turns a standardised objective into one in the user's units."""
-        return float(-self.counts @ np.log(self.setup.scaling.scale))
+        return float(-self.data.counts @ np.log(self.setup.scaling.scale))
 
 
 def check_request(model: Model, trials: Trials) -> float:

@@ -1,13 +1,16 @@
 """Program: one of the models with its data, for use inside your own NumPyro model."""
 
 import copy
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jaxtyping import Array
 from numpyro import handlers
 
@@ -19,35 +22,76 @@ from ..errors import InputError, check_count
 from ..models.base import Model, Values
 from ..models.parameters import Params
 from ..precision import computing_in
+from .observed import Observed
 from .problem import Problem
 from .result import Fit, replicate
+
+
+class _Plate(NamedTuple):
+    """What a plate around the call means for the trials."""
+
+    rows: Array | None = None  # each trial's place in it, if it runs over groups
+    length: int = 0
+    scale: float = 1.0
+    chosen: Array | None = None  # which trials belong to a subsample of groups
 
 
 class Program(Summarised):
     """A model and its data as NumPyro statements. Parameters are in standardised units, measured on all the trials.
 
-    Calling it draws the parameters and adds the likelihood, with the latent sequence summed out. `program[indices]` is
-    the same for some of the trials. It runs in the precision that JAX is set to.
+    Calling it draws the parameters and observes the site "data", which has a log density for each trial, with the
+    latent sequence summed out. Its value is `(trial, time, channel)` in the data's units, NaN in gaps and after a
+    trial's end; `Predictive` draws new data there. `program[indices]` is the same for some of the trials. It runs in
+    the precision that JAX is set to.
     """
 
     def __init__(self, model: Model, trials: Any) -> None:
         self._trials = as_trials(trials)
-        self._setup = Problem.of(model, self._trials).setup
+        self._n_trials = len(self._trials)
+        self._indices: Array | None = None  # into the trials, where they are chosen under jit
+        problem = Problem.of(model, self._trials)
+        self._setup = problem.setup
+        self._model = problem.model
         if model.likelihood == "none":
             raise InputError(f"{model!r} has no likelihood, and so no NumPyro program.")
 
+    def __len__(self) -> int:
+        return len(self._trials if self._indices is None else self._indices)
+
     def __getitem__(self, indices: Any) -> Self:
         part = copy.copy(self)
-        part._trials = self._trials[indices]
+        if self._indices is None and not isinstance(indices, jax.core.Tracer):
+            part._trials = self._trials[np.asarray(indices) if isinstance(indices, jax.Array) else indices]
+        else:
+            everything = jnp.arange(len(self)) if self._indices is None else self._indices
+            part._indices = jnp.atleast_1d(everything[indices])
         return part
 
     def __call__(self, **given: Array) -> Params:
-        """Draw the parameters that are not given, add the likelihood as the factor "data", and return them all."""
-        return self._setup.standard_model.program(self._setup.batch(self._trials)[0], **self._checked(given))
+        """Draw the parameters that are not given, observe the trials at the site "data", and return the parameters.
+
+        A given value may have a leading axis with an entry for each trial, or for each group in sorted order. Within a
+        plate over the trials or groups that axis is the plate's, and subsampling the plate subsamples the data. In any
+        plate, each trial counts once and the parameters that are drawn here are shared.
+        """
+        if self._model.has("program"):
+            return self._model.program(self._setup.batch(self._trials)[0], **self._checked(given))
+        with _outside_plates() as plates:
+            part, plate = self._within(plates)
+            params, varied = part._parameters(given, plate)
+            observed = Observed(self._model, self._setup, part._trials, part._indices, params | varied, tuple(varied))
+            name = "data_trial" if "trial" in [each.name for each in plates] else "trial"
+            with handlers.scale(scale=plate.scale), numpyro.plate(name, len(part)):
+                value = observed.predicted() if numpyro.get_mask() is False else observed.data
+                numpyro.sample("data", observed if plate.chosen is None else observed.mask(plate.chosen), obs=value)
+            share = len(part) / self._n_trials * (plate.scale if plate.chosen is None else 1)
+            for name, term in observed.factors().items():
+                numpyro.factor(name, share * term)
+        return params
 
     def prior(self, **given: Array) -> Params:
         """Draw the parameters that are not given, and add no likelihood."""
-        return self._setup.standard_model.draw_parameters(self._setup.size, **self._checked(given))
+        return self._model.draw_parameters(self._setup.size, **self._checked(given))
 
     def sample_prior(self, seed: int = 0) -> Trials:
         """Data from the prior predictive distribution, with the units, lengths and gaps of the program's trials."""
@@ -73,6 +117,54 @@ class Program(Summarised):
         setup = self._setup
         return setup.model.to_user({name: np.asarray(v) for name, v in params.items()}, setup.scaling, setup.size)
 
+    def _within(self, plates: list[Any]) -> tuple[Self, _Plate]:
+        """The trials that the plates leave, and the meaning of the one that runs over them or their groups."""
+        part, found, groups = self, _Plate(), self._groups()
+        for plate in plates:
+            scale, subsampled = plate.size / plate.subsample_size, plate.subsample_size < plate.size
+            if found.length and subsampled:
+                raise InputError(f"The plate {plate.name!r} subsamples, but another already runs over the data.")
+            if found.length:
+                continue
+            if len(self) in (plate.size, plate.subsample_size):
+                part = self if len(self) == plate.subsample_size else self[plate._indices]
+                found = _Plate(None, len(part), scale)
+            elif groups is not None and plate.size == groups.max() + 1:
+                members = groups[:, None] == plate._indices
+                found = _Plate(members.argmax(1), plate.subsample_size, scale, members.any(1) if subsampled else None)
+            elif subsampled:
+                raise InputError(
+                    f"The plate {plate.name!r} subsamples {plate.size} items, but the program has {len(self)} trials"
+                    f"{'' if groups is None else f' in {groups.max() + 1} groups'}. Give it one of those sizes."
+                )
+        return part, found
+
+    def _groups(self) -> Any:
+        """Each trial's group, counted from 0."""
+        if self._trials.groups is None or self._indices is not None:
+            return None
+        return np.unique(self._trials.groups, return_inverse=True)[1]
+
+    def _parameters(self, given: Params, plate: _Plate) -> tuple[Params, Params]:
+        """All the parameters, and again those that vary, with a leading axis of trials."""
+        rows: dict[int, Any] = {len(self): np.arange(len(self))}
+        if (groups := self._groups()) is not None:
+            rows.setdefault(groups.max() + 1, groups)
+        if plate.rows is not None:
+            rows[plate.length] = plate.rows
+        declared = self._model.parameters(self._setup.size)
+        varied = {}
+        for name, kind in declared.items():
+            shape = np.shape(given[name]) if name in given else ()
+            lead = shape[: max(len(shape) - len(kind.shape), 0)]
+            if lead and shape == (*lead, *kind.shape) and max(lead) == math.prod(lead) and max(lead) in rows:
+                varied[name] = jnp.reshape(given[name], (-1, *kind.shape))[rows[max(lead)]]
+        for name, kind in declared.items():
+            if name not in (*given, *self._model.frozen) and set(kind.parents) & set(varied):
+                raise InputError(f"The prior of {name!r} may depend on a parameter that varies. Give it a value too.")
+        first = {name: value[0] for name, value in varied.items()}
+        return self.prior(**given | first) | {name: jnp.asarray(given[name]) for name in varied}, varied
+
     def _checked(self, given: Params) -> Params:
         for name, kind in self._setup.model.parameters(self._setup.size).items():
             if name in given and np.shape(given[name]) != kind.shape:
@@ -84,7 +176,19 @@ class Program(Summarised):
     def _summary(self) -> tuple[str, dict[str, Any]]:
         declared = self._setup.model.parameters(self._setup.size)
         shapes = ", ".join(f"{name} {kind.shape}" for name, kind in declared.items())
-        return f"Program of {self._setup.model!r}", {"trials": len(self._trials), "params": shapes}
+        return f"Program of {self._setup.model!r}", {"trials": len(self), "params": shapes}
+
+
+@contextmanager
+def _outside_plates() -> Iterator[list[Any]]:
+    """Step out of the plates around the call, which would repeat its statements. NumPyro has no public way to."""
+    stack = numpyro.primitives._PYRO_STACK
+    before = stack.copy()
+    stack[:] = [handler for handler in before if not isinstance(handler, numpyro.plate)]
+    try:
+        yield [handler for handler in before if isinstance(handler, numpyro.plate)]
+    finally:
+        stack[:] = before
 
 
 @partial(jax.jit, static_argnames="size")

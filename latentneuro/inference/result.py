@@ -1,25 +1,32 @@
 """Fit: what every engine returns, and everything that can be asked of it."""
 
-from collections.abc import Iterable
+import dataclasses
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from pkgutil import resolve_name
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
-from .._support.archive import write_archive
+from .._support.archive import restored_warnings, saved_warnings, write_archive
 from .._support.files import PathLike
 from .._support.machine import check_memory, memory_limit
 from .._support.summary import Summarised
 from ..data.batch import Batch, Capacity, Layout, Size
 from ..data.convert import as_trials
+from ..data.dataset import measure
+from ..data.matching import match_rate, match_unit, with_channels
+from ..data.scaling import Scaling
 from ..data.trials import Trials
-from ..errors import InputError, check_choice, check_count, listed, warn
+from ..errors import InputError, Notice, check_choice, check_count, listed
 from ..models.base import Model, Unsupported, Values, compiled
 from ..precision import computing_in
 from .chunked import ChunkedTrial, Chunks
 from .online import Online
 from .problem import Setup, bytes_needed
+
+_OWNER = "the model was fitted to"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,7 +37,7 @@ class Fit(Summarised):
         history: The objective at each iteration. For EM, the log-likelihood plus the log prior.
         converged: Whether the engine met its own criterion.
         method: The engine's settings and the seed.
-        warnings: What needed a look when it was fitted.
+        warnings: What needed a look when it was fitted. Each is a string with a `kind`.
     """
 
     _setup: Setup
@@ -38,9 +45,37 @@ class Fit(Summarised):
     history: np.ndarray
     converged: bool
     method: dict[str, Any]
-    warnings: list[str]
+    warnings: list[Notice]
 
     _kind: ClassVar[str] = "fit"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "warnings", list(map(Notice.of, self.warnings)))
+
+    @staticmethod
+    def from_params(model: Model, params: Mapping[str, Any], trials: Any = None) -> "Fit":
+        """A fit with given parameters, to simulate or score with, such as published ones.
+
+        Args:
+            params: Every parameter that is not frozen, in the data's units, as `fit.params` holds them.
+            trials: Data to take the channels' names, rate and scale from. Without them only the number of channels is
+                known, from the parameters' shapes.
+        """
+        if not isinstance(model, Model) or not isinstance(params, Mapping):
+            raise InputError("Give a model and a dictionary of its parameters: ln.Fit.from_params(model, params).")
+        given = dataclasses.replace(model, start=dict(params) | {name: model.start[name] for name in model.frozen})
+        if trials is None:
+            size = _size_of(model, given.start)
+            names = [f"ch{index}" for index in range(size.n_channels)]
+            setup = Setup(model, Scaling.identity(size.n_channels), size, names, None, 0.0, None, (), 0)
+        else:
+            model.check(trials := as_trials(trials))
+            setup = Setup.of(model, trials, measure(trials).scaling)
+        declared = model.parameters(setup.size)
+        if lacking := [name for name in declared if name not in given.start]:
+            raise InputError(f"params lacks {listed(lacking, 20)}, which {model!r} needs.")
+        standard = given.in_standard_units(setup.scaling, setup.size).start
+        return Fit(setup, {name: standard[name] for name in declared}, np.zeros(0), True, {}, [])
 
     @property
     def model(self) -> Model:
@@ -69,13 +104,30 @@ class Fit(Summarised):
         """Free parameters, as BIC counts them."""
         return self.model.n_free(self._setup.size)
 
+    def conform(self, trials: Any) -> Trials:
+        """The data as every method here takes them: the fitted channels in the fitted order.
+
+        Data that the model cannot describe are refused. Another sampling rate or unit gets a warning.
+        """
+        setup = self._setup
+        trials = with_channels(as_trials(trials), self.channels, _OWNER)
+        n_inputs = Size.of(trials).n_inputs
+        if not self.model.uses_inputs(setup.size):
+            trials = trials.replace(inputs=None) if n_inputs else trials
+        elif n_inputs != setup.size.n_inputs:
+            raise InputError(f"These data have {n_inputs} inputs, but the model was fitted with {setup.size.n_inputs}.")
+        self.model.check(trials)
+        match_rate(trials.sfreq, setup.sfreq, _OWNER)
+        match_unit(trials.unit, setup.unit, _OWNER)
+        return trials
+
     def log_likelihood(self, trials: Any) -> np.ndarray:
         """The log density of each trial, shape `(n_trials,)`."""
-        return self._log_likelihood(self._checked(trials))
+        return self._log_likelihood(self.conform(trials))
 
     def bic(self, trials: Any) -> float:
         """The Bayesian information criterion on the fitted trials, counting each sample once. Lower is better."""
-        trials = self._checked(trials)
+        trials = self.conform(trials)
         return float(self.n_parameters * np.log(trials.lengths.sum()) - 2 * self._log_likelihood(trials).sum())
 
     def states(self, trials: Any) -> list[np.ndarray]:
@@ -113,7 +165,7 @@ class Fit(Summarised):
 
     def cluster_probabilities(self, trials: Any) -> np.ndarray:
         """For a mixture over trials, p(cluster) of each trial, shape `(n_trials, n_clusters)`."""
-        return self._per_trial("cluster_probabilities", self._checked(trials))
+        return self._per_trial("cluster_probabilities", self.conform(trials))
 
     def clusters(self, trials: Any) -> np.ndarray:
         """For a mixture over trials, the most probable cluster of each trial."""
@@ -148,12 +200,15 @@ class Fit(Summarised):
     def save(self, path: PathLike) -> None:
         """Write one .npz file that `ln.load` opens. An interrupted save leaves any earlier file as it was."""
         content = {name.lstrip("_"): getattr(self, name) for name in self._saved_fields()}
-        write_archive(path, self._kind, content | {"setup": self._setup.to_content()})
+        write_archive(path, self._kind, content | {"setup": self._setup.to_content()} | saved_warnings(self.warnings))
 
-    @classmethod
-    def _from_content(cls, content: dict[str, Any]) -> Self:
-        content = content | {"setup": Setup.from_content(content["setup"])}
-        return cls(**{name: content[name.lstrip("_")] for name in cls._saved_fields()})
+    @staticmethod
+    def _from_content(content: dict[str, Any], model: Model | None = None) -> "Fit":
+        # Named, not imported: it is built on this module.
+        kind = resolve_name(f"{__package__}.bayes.posterior:Posterior") if "draws" in content else Fit
+        content = content | {"setup": Setup.from_content(content["setup"], model)}
+        content["warnings"] = restored_warnings(content)
+        return kind(**{name: content[name.lstrip("_")] for name in kind._saved_fields()})
 
     @classmethod
     def _saved_fields(cls) -> list[str]:
@@ -199,6 +254,10 @@ class Fit(Summarised):
         ]
         return np.concatenate(parts) + self._setup.scaling.log_jacobian(trials)
 
+    def _log_likelihoods(self, trials: Trials, capacity: Capacity | None = None) -> np.ndarray:
+        """The log density of each trial under each draw, `(draws, trials)`. A point is one draw."""
+        return self._log_likelihood(trials, capacity)[None]
+
     @computing_in()
     def _per_trial(self, method: str, trials: Trials, capacity: Capacity | None = None) -> np.ndarray:
         batches = self._batches(trials, capacity)
@@ -210,35 +269,9 @@ class Fit(Summarised):
     ) -> list[np.ndarray]:
         return [
             values
-            for batch, layout in self._batches(self._checked(trials), capacity)
+            for batch, layout in self._batches(self.conform(trials), capacity)
             for values in layout.unpack(self._evaluate(method, batch, *arguments, **how))
         ]
-
-    def _checked(self, data: Any) -> Trials:
-        """The data as Trials with the fitted channels in the fitted order."""
-        trials, fitted = as_trials(data), self._setup.size
-        size = Size.of(trials)
-        if size.n_channels != fitted.n_channels:
-            raise InputError(
-                f"These data have {size.n_channels} channels, but the model was fitted to {fitted.n_channels}. "
-                "Channels are the last axis; fill one that is absent with NaN."
-            )
-        if self.model.uses_inputs(fitted) and size.n_inputs != fitted.n_inputs:
-            raise InputError(
-                f"These data have {size.n_inputs} inputs, but the model was fitted with {fitted.n_inputs}."
-            )
-        if size.n_inputs and not self.model.uses_inputs(fitted):
-            trials = trials.replace(inputs=None)
-        self.model.check(trials)
-        unnamed = [f"ch{index}" for index in range(size.n_channels)]
-        if trials.channels == self.channels or unnamed in (trials.channels, self.channels):
-            return trials
-        if set(trials.channels) == set(self.channels) and len(set(self.channels)) == size.n_channels:
-            order = [trials.channels.index(name) for name in self.channels]
-            return trials.replace(data=[array[:, order] for array in trials.arrays], channels=self.channels)
-        others = [name for name, own in zip(trials.channels, self.channels, strict=True) if name != own]
-        warn(f"Channel {listed(others)} has another name in the fit. Channels are matched by position.")
-        return trials
 
     def _summary(self) -> tuple[str, dict[str, Any]]:
         facts = {
@@ -252,12 +285,27 @@ class Fit(Summarised):
         return f"Fit of {self.model!r}", facts | notes
 
     def _method_summary(self) -> str:
+        if not len(self.history):
+            return "parameters given"
         return f"EM, {'converged' if self.converged else 'stopped'} after {len(self.history)} iterations"
 
 
 def _key(seed: int) -> Any:
     check_count("seed", seed, 0)
     return jax.random.key(seed)
+
+
+def _size_of(model: Model, params: Values) -> Size:
+    """The numbers of channels and inputs that the parameters' shapes imply."""
+    lengths = {
+        axis: length
+        for name, kind in model.parameters(Size(2, 1)).items()
+        if name in params
+        for axis, length in zip(kind.axes, params[name].shape, strict=False)
+    }
+    if "channel" not in lengths:
+        raise InputError("The parameters do not show the number of channels. Give some data as trials=.")
+    return Size(lengths["channel"], lengths.get("input", 0))
 
 
 def replicate(fit: Fit, trials: Trials, seed: int) -> Trials:

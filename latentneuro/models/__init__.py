@@ -1,4 +1,4 @@
-"""Generative programs. docs/architecture.md shows how to add one."""
+"""The classes that a new model is built from. docs/extending.md shows how."""
 
 import lazy_loader
 

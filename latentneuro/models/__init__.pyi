@@ -1,1 +1,16 @@
+from .base import Batch as Batch
+from .base import Expectation as Expectation
 from .base import Model as Model
+from .base import Size as Size
+from .chains import Chain as Chain
+from .chains import ChainTables as ChainTables
+from .emissions.base import Emission as Emission
+from .emissions.base import Rows as Rows
+from .markov import MarkovModel as MarkovModel
+from .markov import MixtureModel as MixtureModel
+from .parameters import Covariance as Covariance
+from .parameters import Normal as Normal
+from .parameters import Parameter as Parameter
+from .parameters import Simplex as Simplex
+from .parameters import Variance as Variance
+from .readout import Readout as Readout

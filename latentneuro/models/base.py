@@ -5,7 +5,8 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, NoReturn, Self
+from importlib import import_module
+from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,10 +19,13 @@ from ..data.batch import Batch, Size
 from ..data.dataset import Dataset
 from ..data.scaling import Scaling
 from ..data.trials import Trials
-from ..errors import InputError, listed
+from ..errors import InputError, Notice, listed
+from .coordinates import near_origin
+from .gradient import ascend
 from .parameters import Parameter, Params, Prior
 
 Values = dict[str, np.ndarray]
+IMPOSSIBLE = -1e30  # the log density of what a model rules out, since the filter needs a finite one
 
 
 class Expectation(NamedTuple):
@@ -29,7 +33,74 @@ class Expectation(NamedTuple):
 
     objective: Float[Array, ""]  # the log-likelihood, or a lower bound on it, weighted by `batch.weights`
     statistics: PyTree
-    memory: PyTree = None  # what the next E-step on this batch starts from, such as a variational posterior
+    memory: PyTree = None  # what is kept for this batch: a variational posterior to start from, or responsibilities
+
+
+class Passes(Protocol):
+    """The passes over the data that an EM iteration may make."""
+
+    @property
+    def size(self) -> Size: ...
+
+    def expect(self, model: Any, params: Params, memory: PyTree) -> Expectation:
+        """The model's E-step."""
+
+    def expected_log_density(self, model: Any, params: Params, memory: PyTree) -> Array:
+        """The model's method of that name. It can be differentiated by `params`."""
+
+
+class Whole(NamedTuple):
+    """`Passes` over one batch."""
+
+    batch: Batch
+
+    @property
+    def size(self) -> Size:
+        return self.batch.size
+
+    def expect(self, model: Any, params: Params, memory: PyTree) -> Expectation:
+        return model.expect(params, self.batch, memory)
+
+    def expected_log_density(self, model: Any, params: Params, memory: PyTree) -> Array:
+        return model.expected_log_density(params, self.batch, memory)
+
+
+def em_iteration(model: Any, params: Params, data: Passes, memory: PyTree) -> tuple[Params, Expectation]:
+    """For each cycle an E-step and the closed-form M-step, and then a climb for the parameters that have none."""
+    first = latest = data.expect(model, params, memory)
+    objective = first.objective + model.log_prior(params, data.size)
+    for cycle in range(model.n_cycles):
+        if cycle:
+            latest = data.expect(model, params, latest.memory)
+        params = model.maximise(params, latest.statistics, data.size, cycle)
+    if names := model.gradient_parameters(data.size):
+        params = ascend(model, params, names, data.size, lambda at: data.expected_log_density(model, at, latest.memory))
+    return params, Expectation(objective, first.statistics, latest.memory if model.has("fresh_memory") else None)
+
+
+def class_name(kind: type) -> str | None:
+    """The name by which files know a model class; None for the package's inner classes.
+
+    A user's class that is called like one of the package's goes by its module too, so that neither hides the other.
+    """
+    package = __name__.partition(".")[0]
+    exported = kind.__name__ in import_module(package).__all__
+    if kind.__module__.partition(".")[0] == package:
+        return kind.__name__ if exported else None
+    return f"{kind.__module__}.{kind.__name__}" if exported else kind.__name__
+
+
+def function_name(function: Any) -> str:
+    """A function's own name, where its repr would hold an address that differs from one run to the next."""
+    return getattr(getattr(function, "func", function), "__name__", type(function).__name__)
+
+
+def _shown(value: Any) -> str:
+    return function_name(value) if is_function(value) else repr(value)
+
+
+def is_function(setting: Any) -> bool:
+    return callable(setting) and not isinstance(setting, Model)
 
 
 def _start_values(values: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -58,6 +129,9 @@ class Model(eqx.Module):
     Methods that take `params` and a `Batch` are pure JAX functions in standardised units. Settings that shape the
     program are static fields; continuous ones are leaves, so changing them compiles nothing.
 
+    A subclass must define `parameters` and `log_likelihood`. Every other method is optional; docs/extending.md says
+    what each adds.
+
     Attributes:
         prior: The priors' settings.
         start: Starting values by parameter name, in the data's units. `fit.params` has the names and shapes.
@@ -69,10 +143,13 @@ class Model(eqx.Module):
     frozen: tuple[str, ...] = eqx.field(default=(), converter=_names, static=True, kw_only=True)
 
     classes: ClassVar[dict[str, type["Model"]]] = {}
+    # Sizes that a sweep may pad (see inference/em/padding.py). Each class must say so itself: it is not inherited.
+    paddable: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        Model.classes[cls.__name__] = cls
+        if name := class_name(cls):
+            Model.classes[name] = cls
 
     def __post_init__(self) -> None:
         # Equinox would mistake the NumPy integers of a loop over np.arange for arrays.
@@ -94,29 +171,44 @@ class Model(eqx.Module):
     def log_likelihood(self, params: Params, batch: Batch) -> Float[Array, " trials"]:
         """log p(x) of each trial, unweighted, with the latent sequence summed out by the filter."""
 
-    @abstractmethod
+    # What makes EM faster. Without these it climbs the likelihood by its gradient, from around the priors' origin.
+
+    def starting_points(self, data: Dataset, rng: np.random.Generator, count: int) -> list[Values]:
+        """`count` different places for EM to start, the most promising first."""
+        return [near_origin(self, data.size, rng) for _ in range(count)]
+
+    def expect(self, params: Params, batch: Batch, memory: PyTree = None) -> Expectation:
+        """The E-step."""
+        return Expectation(batch.weights @ self.log_likelihood(params, batch), None)
+
+    def maximise(self, params: Params, statistics: PyTree, size: Size, cycle: int = 0) -> Params:
+        """The M-step under the prior. It leaves frozen parameters alone and never lowers the objective."""
+        return params
+
+    def gradient_parameters(self, size: Size) -> tuple[str, ...]:
+        """The free parameters that `maximise` does not update. After it, they climb `expected_log_density`."""
+        return () if self.has("maximise") else tuple(self.free_parameters(size))
+
+    def expected_log_density(self, params: Params, batch: Batch, memory: PyTree) -> Array:
+        """The log-likelihood weighted by trial, or any bound on it that is tight where the E-step left `memory`."""
+        return batch.weights @ self.log_likelihood(params, batch)
+
+    # What a model may define.
+
     def simulate(
         self, params: Params, key: PRNGKeyArray, inputs: Array | None, n_times: int, n_trials: int
     ) -> Float[Array, "time trials channel"]:
         """Ancestral sampling. `inputs` is `(time, trials, input)`."""
+        self._lacks("way to sample")
 
-    @abstractmethod
-    def starting_points(self, data: Dataset, rng: np.random.Generator, count: int) -> list[Values]:
-        """`count` different places for EM to start, the most promising first."""
-
-    @abstractmethod
-    def expect(self, params: Params, batch: Batch, memory: PyTree = None) -> Expectation:
-        """The E-step."""
-
-    @abstractmethod
-    def maximise(self, params: Params, statistics: PyTree, size: Size, cycle: int = 0) -> Params:
-        """The M-step under the prior. It leaves frozen parameters alone and never lowers the objective."""
-
-    @abstractmethod
     def predict_left_out(self, params: Params, batch: Batch, leak: bool) -> Float[Array, "time lanes channel"]:
-        """Each channel from the others. With `leak`, discrete states are inferred with the channel present."""
+        """Each channel's whole course from the others'. With `leak`, the channel helps to infer what is hidden."""
+        self._lacks("prediction of a left-out channel")
 
-    # What a model may define.
+    @property
+    def monotone(self) -> bool:
+        """Whether no iteration can lower the objective. If one can, EM goes on after a fall and keeps its best."""
+        return True
 
     @property
     def likelihood(self) -> str:
@@ -142,6 +234,34 @@ class Model(eqx.Module):
         """The units to work in, given each channel's mean and standard deviation."""
         unchanged = {"offset": np.zeros_like(measured.offset), "scale": np.ones_like(measured.scale)}
         return measured._replace(**unchanged) if self.counts else measured
+
+    def sized(self, size: Size) -> Self:
+        """This model, told the data's size. Only one that cannot read it off its parameters needs to keep it."""
+        return self
+
+    def for_data(self, data: Dataset) -> Self:
+        """This model with whatever it measures once on all the training data, however they are then divided."""
+        return self
+
+    def factors(self, params: Params, size: Size) -> dict[str, Array]:
+        """Terms of the log density that belong to no trial and to no one parameter's prior, by name."""
+        return {}
+
+    def cautions(self, data: Dataset) -> list[Notice]:
+        """Warnings about fitting this model to these data."""
+        return []
+
+    def residuals(self, x: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        """How far predictions are from the data, in the user's units."""
+        return x - predicted
+
+    def fingerprint(self, size: Size) -> dict[str, list[float]]:
+        """Numbers that tell apart the functions among its settings, which a saved file cannot hold."""
+        return {}
+
+    def align(self, params: Values, reference: Values, size: Size) -> Values:
+        """Undo, in draws along a leading axis, any symmetry that the names of the axes do not declare."""
+        return params
 
     def uses_inputs(self, size: Size) -> bool:
         """Whether `Trials.inputs` drive the model. If not, they are ignored."""
@@ -169,7 +289,7 @@ class Model(eqx.Module):
     def second_stage(self, params: Params, batch: Batch) -> Params:
         return params
 
-    def tidy(self, params: Values, statistics: PyTree, size: Size) -> tuple[Values, list[str]]:
+    def tidy(self, params: Values, statistics: PyTree, size: Size) -> tuple[Values, list[Notice]]:
         """EM's result in a stable form (an order of states, a rotation of loadings), and warnings about it."""
         return params, []
 
@@ -216,12 +336,14 @@ class Model(eqx.Module):
         """The NumPyro program: the prior, then the likelihood of `batch`. Parameters in `given` are not drawn."""
         params = self.draw_parameters(batch.size, **given)
         numpyro.factor("data", batch.weights @ self.log_likelihood(params, batch))
+        for name, value in self.factors(params, batch.size).items():
+            numpyro.factor(name, value)
         return params
 
     def generate(self, size: Size, n_times: int, n_trials: int, inputs: Array | None = None, **given: Array) -> Array:
         """The same program run forwards: the prior, then standardised data of shape `(time, trials, channel)`."""
         params = self.draw_parameters(size, **given)
-        data = self.simulate(params, numpyro.prng_key(), inputs, n_times, n_trials)  # type: ignore[arg-type]
+        data = self.sized(size).simulate(params, numpyro.prng_key(), inputs, n_times, n_trials)  # type: ignore[arg-type]
         return jnp.asarray(numpyro.deterministic("data", data))
 
     def draw_parameters(self, size: Size, **given: Array) -> Params:
@@ -229,30 +351,35 @@ class Model(eqx.Module):
         declared = self.parameters(size)
         _check_names("A given value", given, declared)
         fixed = {name: jnp.asarray(self.start[name]) for name in self.frozen} | given
-        return {name: fixed[name] if name in fixed else kind.draw(name) for name, kind in declared.items()}
+        params: Params = {}
+        for name, kind in declared.items():
+            params[name] = fixed[name] if name in fixed else kind.given(params).draw(name)
+        return params
 
     def free_parameters(self, size: Size) -> dict[str, Parameter]:
         return {name: kind for name, kind in self.parameters(size).items() if name not in self.frozen}
 
     def log_prior(self, params: Params, size: Size) -> Array:
-        return jnp.asarray(sum(kind.log_prior(params[name]) for name, kind in self.free_parameters(size).items()))
+        terms = [kind.given(params).log_prior(params[name]) for name, kind in self.free_parameters(size).items()]
+        return jnp.asarray(sum([*terms, *self.factors(params, size).values()]))
+
+    def iterate(self, params: Params, data: Passes, memory: PyTree = None) -> tuple[Params, Expectation]:
+        """One EM iteration: the next parameters, and the E-step at `params` with the log prior in its objective.
+
+        It reaches the data through `data` alone, so that it is the same whether or not they fit in memory.
+        """
+        return em_iteration(self, params, data, memory)
 
     def em_step(self, params: Params, batch: Batch, memory: PyTree = None) -> tuple[Params, Expectation]:
-        """One EM iteration: the next parameters, and the E-step at `params` with the log prior in its objective."""
-        first = latest = self.expect(params, batch, memory)
-        objective = first.objective + self.log_prior(params, batch.size)
-        for cycle in range(self.n_cycles):
-            if cycle:
-                latest = self.expect(params, batch, latest.memory)
-            params = self.maximise(params, latest.statistics, batch.size, cycle)
-        return params, Expectation(objective, first.statistics, latest.memory)
+        """`iterate` on data that are held whole."""
+        return self.iterate(params, Whole(batch), memory)
 
     def in_standard_units(self, scaling: Scaling, size: Size) -> Self:
         """This model with its starting values checked and standardised, as compiled programs take it."""
         declared = self.parameters(size)
         _check_names("start", self.start, declared)
         given = {name: declared[name].checked(name, value) for name, value in self.start.items()}
-        return dataclasses.replace(self, start=self.to_standard(given, scaling, size)) if given else self
+        return (dataclasses.replace(self, start=self.to_standard(given, scaling, size)) if given else self).sized(size)
 
     def has(self, method: str) -> bool:
         """Whether the model defines one of the optional methods, such as "states" or "latents"."""
@@ -265,7 +392,13 @@ class Model(eqx.Module):
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments, positional ones first."""
         fields = sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only))
-        return {field.name: getattr(self, field.name) for field in fields}
+        return {field.name: getattr(self, field.name) for field in fields if field.init}
+
+    def unchecked(self, **changes: Any) -> Self:
+        """A copy with other settings, which skips the checks and so may be made under jit from traced values."""
+        copy = object.__new__(type(self))
+        vars(copy).update({field.name: getattr(self, field.name) for field in dataclasses.fields(self)} | changes)
+        return copy
 
     def __repr__(self) -> str:
         """The call that makes this model, leaving out keyword options at their defaults."""
@@ -273,7 +406,9 @@ class Model(eqx.Module):
             field.name: field.default for field in dataclasses.fields(self) if field.kw_only
         } | {"start": {}}
         shown = [
-            f"{name}={{{', '.join(f'{key!r}: ...' for key in value)}}}" if name == "start" else f"{name}={value!r}"
+            f"{name}={{{', '.join(f'{key!r}: ...' for key in value)}}}"
+            if name == "start"
+            else f"{name}={_shown(value)}"
             for name, value in self.settings().items()
             if name not in defaults or not eqx.tree_equal(value, defaults[name])
         ]

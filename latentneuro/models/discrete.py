@@ -2,7 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._support.compiling import outermost_jit
 from ..data.batch import Batch, Size
-from ..data.dataset import Dataset
-from ..errors import check_count
+from ..data.dataset import Dataset, Excerpt
+from ..data.trials import Trials
+from ..errors import InputError, Notice, check_count
 from ..kernels.blocks import map_blocks, sum_blocks
 from ..kernels.categorical import (
     ChainTables,
@@ -27,19 +30,30 @@ from ..kernels.paths import most_likely_path, posterior_path, prior_path
 from .base import Expectation, Model, Values
 from .chains import Chain
 from .chains.usage import Usage
+from .coordinates import near_origin
 from .emissions.base import Emission, Rows
+from .gradient import ascend
 from .parameters import Parameter, Params
 from .symmetry import reorder_states
 
 _CACHE_VALUES = 2**18  # about what the CPU cores' own caches hold
 _DEVICE_VALUES = 2**25  # enough work to fill an accelerator
 _LEFT_OUT_VALUES = 2**22
+_MOST_CLIMBS = 20  # to fit a start
+_SETTLED = 1e-3  # nats for each value
 
 
 class Statistics(NamedTuple):
     chain: PyTree
     emission: PyTree
     usage: Usage
+
+
+class Responsibilities(NamedTuple):
+    """The posterior that a gradient M-step holds fixed, weighted by trial. A part with a closed form needs none."""
+
+    states: PerState | None  # for the emission
+    chain: tuple[Array, Array] | None  # expected first states and transitions
 
 
 class Filtering(NamedTuple):
@@ -63,12 +77,23 @@ class DiscreteStateModel(Model):
     @abstractmethod
     def chain(self) -> Chain: ...
 
-    @property
-    @abstractmethod
-    def emission(self) -> Emission: ...
+    if TYPE_CHECKING:
+
+        @property
+        def emission(self) -> Emission: ...
+    else:
+        # A property or a field will do.
+        emission: eqx.AbstractVar[Emission]
 
     def parameters(self, size: Size) -> dict[str, Parameter]:
         return self.chain.parameters(size) | self.emission.parameters(size)
+
+    def uses_inputs(self, size: Size) -> bool:
+        return self.emission.uses_inputs
+
+    def check(self, trials: Trials) -> None:
+        if self.emission.uses_inputs and trials.inputs is None:
+            raise InputError("The emission takes inputs, but the data have none. Give ln.Trials(data, inputs=...).")
 
     def values_per_sample(self, size: Size) -> float:
         return 10 * self.n_states
@@ -79,14 +104,34 @@ class DiscreteStateModel(Model):
     def simulate(self, params: Params, key: PRNGKeyArray, inputs: Array | None, n_times: int, n_trials: int) -> Array:
         keys = jax.random.split(key)
         states = prior_path(keys[0], self.chain.dynamics(params, inputs), n_times, n_trials)
-        return self.emission.sample(params, keys[1], states // self.chain.n_substates)
+        asked = {"inputs": inputs} if self.emission.uses_inputs else {}
+        return self.emission.sample(params, keys[1], states // self.chain.n_substates, **asked)
 
     def starting_points(self, data: Dataset, rng: np.random.Generator, count: int) -> list[Values]:
         excerpt = data.excerpt(rng)
-        return [
-            self.chain.start(labels, excerpt.first, data.size) | self.emission.start(excerpt, labels, rng)
-            for labels in self.emission.partitions(excerpt, rng, count)
-        ]
+        labellings = self.emission.partitions(excerpt, rng, count)
+        return [self.start_from(excerpt, labels, data.size, rng) for labels in labellings]
+
+    def start_from(self, excerpt: Excerpt, labels: np.ndarray, size: Size, rng: np.random.Generator) -> Values:
+        """Rough parameters from one state label for each sample. Those that the emission leaves out are climbed to."""
+        start = self.chain.start(labels, excerpt.first, size) | self.emission.start(excerpt, labels, rng)
+        lacking = [name for name in self.parameters(size) if name not in start]
+        if not lacking:
+            return start
+        own = self.emission.parameters(size)
+        start = near_origin(self, size, rng) | start | self.start
+        climbed = tuple(name for name in lacking if name in own and name not in self.start)
+        members = (labels[:, None] == np.arange(self.n_states)) * (excerpt.position >= self.context)[:, None]
+        batch = excerpt.as_batch()
+        if not self.chain.ordered and any(kind.ordered or name in self.start for name, kind in own.items()):
+            # The states already differ, so each takes the label whose samples it suits best before it sees any.
+            from scipy.optimize import linear_sum_assignment
+
+            evidence = _fitted_to(self, start, climbed, batch, 0 * members)[1]
+            order = linear_sum_assignment(np.nan_to_num(evidence.T @ members), maximize=True)[1]
+            members = members[:, order]
+            start |= self.chain.start(np.argsort(order)[labels], excerpt.first, size) | self.start
+        return _fitted_to(self, start, climbed, batch, members)[0]
 
     def expect(self, params: Params, batch: Batch, memory: PyTree = None) -> Expectation:
         return self.expect_from(params, batch, self.filtering(params, batch))
@@ -98,10 +143,28 @@ class DiscreteStateModel(Model):
         shares = jnp.where(batch.observed[:, None], self.sum_substates(smoothed.probabilities), 0)
         statistics = Statistics(
             chain=self.chain.statistics(params, smoothed, batch.inputs),
-            emission=self.emission_statistics(params, batch, shares),
+            emission=self.emission_statistics(params, batch, shares) if self.emission.closed_form else None,
             usage=Usage.of(shares, weights),
         )
-        return Expectation((weights * smoothed.log_normaliser).sum(), statistics)
+        responsibilities = Responsibilities(
+            None if self.emission.closed_form else shares,
+            None if self.chain.closed_form else (smoothed.starts, smoothed.transition_counts),
+        )
+        needed = not (self.emission.closed_form and self.chain.closed_form)
+        return Expectation((weights * smoothed.log_normaliser).sum(), statistics, responsibilities if needed else None)
+
+    def gradient_parameters(self, size: Size) -> tuple[str, ...]:
+        parts = [part for part in (self.chain, self.emission) if not part.closed_form]
+        return tuple(name for part in parts for name in part.parameters(size) if name not in self.frozen)
+
+    def expected_log_density(self, params: Params, batch: Batch, memory: Responsibilities | None) -> Array:
+        if memory is None:
+            return super().expected_log_density(params, batch, memory)
+        pairs = [] if memory.states is None else [(memory.states, self.log_evidence(params, batch))]
+        if memory.chain is not None:
+            tables = self.chain.dynamics(params, batch.inputs)
+            pairs += zip(memory.chain, (tables.log_initial, tables.log_transitions), strict=True)
+        return jnp.asarray(sum((weights * jnp.where(weights > 0, logs, 0)).sum() for weights, logs in pairs))
 
     def maximise(self, params: Params, statistics: Statistics, size: Size, cycle: int = 0) -> Params:
         updates = self.emission.maximise(params, statistics.emission, size, cycle)
@@ -109,10 +172,12 @@ class DiscreteStateModel(Model):
             updates |= self.chain.maximise(params, statistics.chain)
         return {name: value if name in self.frozen else updates.get(name, value) for name, value in params.items()}
 
-    def tidy(self, params: Values, statistics: Statistics, size: Size) -> tuple[Values, list[str]]:
+    def tidy(self, params: Values, statistics: Statistics, size: Size) -> tuple[Values, list[Notice]]:
         """Number the states from the most visited down, unless the user's settings give the numbers a meaning."""
-        order = self.state_order(statistics.usage)
-        params = reorder_states(params | self.emission.tidy(params), self.parameters(size), order)
+        declared = self.parameters(size)
+        ordered = any(kind.ordered for kind in declared.values())
+        order = np.arange(self.n_states) if ordered else self.state_order(statistics.usage)
+        params = reorder_states(params | self.emission.tidy(params), declared, order)
         return params, statistics.usage.warnings(order, self.n_free(size) / self.n_states)
 
     def state_order(self, usage: Usage) -> np.ndarray:
@@ -181,6 +246,8 @@ class DiscreteStateModel(Model):
         *lead, _, n_lanes = probabilities.shape
         return probabilities.reshape(*lead, -1, self.chain.n_substates, n_lanes).sum(-2)
 
+    sum_stages = sum_substates  # its released name
+
     def log_evidence(self, params: Params, batch: Batch) -> PerState:
         """log p(x_t | z_t) for every sample and state."""
         return jnp.where(batch.observed[:, None], self.map_samples(self.emission.log_density, params, batch).mT, 0)
@@ -201,14 +268,34 @@ class DiscreteStateModel(Model):
         flat = map_blocks(lambda rows: function(cache, rows), Rows.of(batch), self._block_rows(batch, width))
         return jax.tree.map(lambda leaf: leaf.reshape(*batch.position.shape, *leaf.shape[1:]), flat)
 
-    def unchecked(self, **changes: Any) -> Self:
-        """A copy with other settings, which skips the checks and so may be made under jit from traced values."""
-        copy = object.__new__(type(self))
-        vars(copy).update(self.settings() | changes)
-        return copy
-
     def _block_rows(self, batch: Batch, width: int = 0) -> int:
         width += self.emission.width(batch.size, None if batch.seen is None else batch.most_missing)
         budget = _CACHE_VALUES if jax.default_backend() == "cpu" else _DEVICE_VALUES
         # Matrix products lose their speed on few rows, which is worth more than staying in cache, up to a point.
         return max(budget // width, min(1024, 32 * budget // width), 1)
+
+
+def _fitted_to(
+    model: DiscreteStateModel, start: Values, names: tuple[str, ...], batch: Batch, members: np.ndarray
+) -> tuple[Values, np.ndarray]:
+    """The start with `names` fitted to rows that wholly belong to one state or none, and each row's evidence there."""
+    states = np.pad(members, ((0, len(batch.x) - len(members)), (0, 0)))[..., None].astype(batch.x.dtype)
+    params = {name: np.asarray(value, batch.x.dtype) for name, value in start.items()}
+    reached = -np.inf
+    for _ in range(_MOST_CLIMBS):
+        params, evidence = jax.device_get(_climb(model, params, batch, states, names=names))
+        earlier, reached = reached, (states * evidence).sum()
+        if not reached - earlier > _SETTLED * members.sum() * batch.x.shape[-1]:
+            break
+    return params, evidence[: len(members), :, 0]
+
+
+@partial(outermost_jit, static_argnames="names")
+def _climb(
+    model: DiscreteStateModel, params: Params, batch: Batch, states: PerState, names: tuple[str, ...]
+) -> tuple[Params, PerState]:
+    batch = model.prepare(batch)
+    if names:
+        log_density = partial(model.expected_log_density, batch=batch, memory=Responsibilities(states, None))
+        params = ascend(model, params, names, batch.size, log_density)
+    return params, model.log_evidence(params, batch)

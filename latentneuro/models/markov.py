@@ -93,7 +93,7 @@ class MarkovModel(DiscreteStateModel):
         return NegativeBinomialDwell(self.n_states, chain, self.dwell, prior=self.prior, frozen=self.frozen)
 
     def uses_inputs(self, size: Size) -> bool:
-        return self.inputs
+        return self.inputs or super().uses_inputs(size)
 
     def check(self, trials: Trials) -> None:
         super().check(trials)

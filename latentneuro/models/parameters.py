@@ -91,6 +91,24 @@ class Parameter(ABC):
         """What is wrong with a value that a user gave, if anything."""
         return None
 
+    @property
+    def parents(self) -> tuple[str, ...]:
+        """The parameters, declared before this one, on which its prior may depend."""
+        return ()
+
+    def given(self, others: Params) -> Self:
+        """This declaration with the values of its parents, which `draw` and `log_prior` then use."""
+        return self
+
+    @property
+    def ordered(self) -> bool:
+        """Whether its prior or its use tells the states apart, so that they cannot be renumbered."""
+        return False
+
+    def nearest(self, draws: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """Of the values that mean the same as each draw, such as an angle's, the one nearest `reference`."""
+        return draws
+
     def stacked(self, axis: str, length: int) -> Self:
         """Independent copies along a new first axis."""
         return replace(self, axes={axis: length, **self.axes})
@@ -228,6 +246,10 @@ class Simplex(Parameter):
     prior: Prior
     stickiness: Any = None
     allowed: tuple[tuple[bool, ...], ...] | None = None
+
+    @property
+    def ordered(self) -> bool:
+        return self.allowed is not None
 
     @property
     def n_free(self) -> int:

@@ -6,7 +6,7 @@ A model declares its symmetries by the names of its axes:
 - "factor" may be rotated;
 - "latent" may take any basis, if an "other_latent" axis shows that its dynamics are full matrices.
 
-A model with any other symmetry defines `align(params, reference, size)`, where `params` has a leading axis of draws.
+A model with any other symmetry defines `align`.
 """
 
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ import numpy as np
 
 from ..data.batch import Size
 from .base import Model, Values
-from .parameters import Covariance, Parameter, Simplex
+from .parameters import Covariance, Parameter
 
 Axes = Mapping[str, tuple[str, ...]]
 
@@ -42,8 +42,8 @@ def align(model: Model, draws: Values, reference: Values, size: Size) -> Values:
     axes = {name: tuple(kind.axes) for name, kind in declared.items()}
     present = [axis for axis in (*_PERMUTED, "factor") if any(axis in own for own in axes.values())]
     draws = _match(draws, reference, axes, present, free)
-    own = getattr(model, "align", None)
-    return draws if own is None else own(draws, reference, size)
+    draws = {name: declared[name].nearest(value, reference[name]) for name, value in draws.items()}
+    return model.align(draws, reference, size)
 
 
 def rotating_loadings(model: Model, size: Size) -> list[str]:
@@ -66,8 +66,8 @@ def _symmetries(model: Model, size: Size) -> list[str]:
     declared = model.parameters(size)
     present = {axis for kind in declared.values() for axis in kind.axes}
     pinned = {axis for name in model.frozen for axis in declared[name].axes}
-    masked = any(isinstance(kind, Simplex) and kind.allowed is not None for kind in declared.values())
-    if masked or "next_state" in pinned or getattr(getattr(model, "chain", None), "ordered", False):
+    ordered = any(kind.ordered for kind in declared.values())
+    if ordered or "next_state" in pinned or getattr(getattr(model, "chain", None), "ordered", False):
         pinned.add("state")
     if "other_latent" not in present:
         pinned.add("latent")

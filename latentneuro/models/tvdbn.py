@@ -19,9 +19,10 @@ from ..kernels.blocks import map_blocks
 from ..kernels.definite import cholesky
 from ..kernels.drift import DriftBelief, Evidence, Innovation, Samples, Sensitivity, marginals, sensitivities, track
 from ..kernels.filter import filter_step
-from .base import Expectation, Model, Values
+from .base import Expectation, Model, Passes, Values
 from .emissions import residuals
 from .emissions.base import Rows
+from .hmm.arhmm import ARHMM
 from .mvar import ridge
 from .parameters import Covariance, Normal, Parameter, Params, Variance
 from .regression import correlated_step
@@ -186,24 +187,24 @@ class TVDBN(Model):
 
     def fresh_memory(self, params: Params, batch: Batch) -> PyTree:
         """For each free variance ratio, the factor by which its last step was stretched, with that step's sign."""
-        return {name: jnp.zeros((), batch.x.dtype) for name in self._ratios() if name not in self.frozen}
+        return self._unstretched(params)
 
-    def em_step(self, params: Params, batch: Batch, memory: PyTree = None) -> tuple[Params, Expectation]:
+    def iterate(self, params: Params, data: Passes, memory: PyTree = None) -> tuple[Params, Expectation]:
         """Both cycles from one E-step, with a ratio's step doubled for as long as it keeps its direction.
 
         The plain steps shrink as a ratio nears zero, and would take hundreds of iterations. If the bold step would
         lower the objective, the plain step of the ratios is taken instead.
         """
-        likelihood, statistics, _ = self.expect(params, batch)
-        objective = likelihood + self.log_prior(params, batch.size)
-        bold, plain = (self.maximise(params, statistics, batch.size, cycle) for cycle in range(2))
+        likelihood, statistics, _ = data.expect(self, params, None)
+        objective = likelihood + self.log_prior(params, data.size)
+        bold, plain = (self.maximise(params, statistics, data.size, cycle) for cycle in range(2))
         stretches = {}
-        for name, last in (memory or self.fresh_memory(params, batch)).items():
+        for name, last in (memory or self._unstretched(params)).items():
             move = jnp.log(plain[name] / jnp.maximum(params[name], jnp.finfo(last.dtype).tiny))
             stretch = jnp.clip(jnp.abs(last) * jnp.where(last * move > 0, 2, 0.25), 1, _MOST_STRETCH)
             bold[name] = plain[name] * jnp.exp(jnp.clip((stretch - 1) * move, -1, 1))
             stretches[name] = jnp.sign(move) * stretch
-        better = batch.weights @ self.log_likelihood(bold, batch) + self.log_prior(bold, batch.size) >= objective
+        better = data.expected_log_density(self, bold, None) + self.log_prior(bold, data.size) >= objective
         updated = jax.tree.map(lambda first, second: jnp.where(better, first, second), bold, plain)
         stretches = {name: jnp.where(better, stretch, stretch / 8) for name, stretch in stretches.items()}
         return updated, Expectation(objective, statistics, stretches)
@@ -227,7 +228,14 @@ class TVDBN(Model):
         return jax.lax.scan(advance, start, (jnp.arange(n_times) == 0, jax.random.split(key, n_times)))[1]
 
     def predict_left_out(self, params: Params, batch: Batch, leak: bool) -> Array:
-        """From the other channels at the same time, and from the past of all channels."""
+        """Each channel's whole course from the other channels' alone, or with `leak` also from its own past.
+
+        How the weights of a hidden channel drift shows only through the others' residuals, as its noise does. So it is
+        predicted as by one autoregression at the starting weights, which is exact where the weights do not move.
+        """
+        if not leak:
+            fixed = ARHMM(1, 1)
+            return fixed.predict_left_out(_as_autoregression(params), fixed.prepare(batch), True)
         error = _innovations(params, batch).error
         predicted = batch.derived.regressors @ _coefficients(params) + _samples(params, batch).targets - error
         return predicted + residuals.left_out(_dense(params), _as_rows(error), Rows.of(batch))[0].reshape(error.shape)
@@ -262,6 +270,9 @@ class TVDBN(Model):
         scales = {"spread": self.prior.weight_scale, "drift": _DRIFT_SCALE, "unknown_past": _UNKNOWN_PAST_SCALE}
         return {name: _Ratio({}, scale) for name, scale in scales.items()}
 
+    def _unstretched(self, params: Params) -> Params:
+        return {name: jnp.zeros_like(params[name]) for name in self._ratios() if name not in self.frozen}
+
     def _shift(self, params: Params, evidence: Evidence) -> Array:
         """The best change of the coefficients."""
         noise = _covariance(params)
@@ -279,6 +290,19 @@ def _with_design(batch: Batch, present: Bool[Array, "time lanes channel"]) -> Ba
     unknown = 1 - (continues & jnp.roll(seen, 1, axis=0)).mean(-1, dtype=regressors.dtype)
     exposure = {"spread": reach, "drift": reach * batch.position, "unknown_past": unknown}
     return replace(batch, derived=_Design(regressors, complete, present.sum(-1), exposure))
+
+
+def _as_autoregression(params: Params) -> Params:
+    noise = _covariance(params)
+    return {
+        "initial": jnp.ones(1, noise.dtype),
+        "transitions": jnp.ones((1, 1), noise.dtype),
+        "coefficients": params["weights"][None, None],
+        "biases": params["bias"][None],
+        "covariances": noise[None],
+        "presample_mean": params["bias"],
+        "presample_covariance": (1 + params["unknown_past"] + params["spread"]) * noise,
+    }
 
 
 def _samples(params: Params, batch: Batch) -> Samples:

@@ -71,7 +71,7 @@ def predictive_check(
     check_count("seed", seed, 0)
     if channel is not None and (channel not in fit.channels or statistic == "eigenvalues"):
         raise InputError(f"channel must be one of {listed(fit.channels)}, and None for eigenvalues, not {channel!r}.")
-    trials, chosen = fit._checked(trials), slice(None) if channel is None else [fit.channels.index(channel)]
+    trials, chosen = fit.conform(trials), slice(None) if channel is None else [fit.channels.index(channel)]
     values = np.concatenate(trials.arrays, dtype=float)
     centre, spread = np.ma.masked_invalid(values).mean(0).filled(0), np.ma.masked_invalid(values).std(0).filled(0)
     compute, xlabel, ylabel = _STATISTICS[statistic]

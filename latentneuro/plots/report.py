@@ -18,7 +18,8 @@ from ..data.convert import as_trials
 from ..data.trials import Trials
 from ..inference.result import Fit
 from ..models.description import describe
-from ..selection.ranking import Comparison
+from ..selection.compare import Comparison
+from ..selection.ranking import informative
 from ..selection.sweep_result import Sweep
 from . import fits, selection
 from .style import write_figure
@@ -47,9 +48,7 @@ def write_report(path: PathLike, result: Comparison | Sweep, trials: Any, *, not
     """
     trials, swept = as_trials(trials), isinstance(result, Sweep)
     best = result.fit(0) if isinstance(result, Sweep) else result.best
-    table = (result.table if swept else result.table.reset_index()).dropna(axis="columns", how="all")
-    usual = {"likelihood": "exact", "converged": True}
-    table = table.drop(columns=[name for name, value in usual.items() if (table[name] == value).all()])
+    table = informative(result.table if swept else result.table.reset_index())
     models = {"best model": best} if isinstance(result, Sweep) else result.fits
     headline, facts = trials._summary()
     source = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")

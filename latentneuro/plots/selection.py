@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, SymLogNorm
 
 from ..errors import InputError, check_choice, listed
-from ..selection.ranking import Comparison
+from ..selection.compare import Comparison
 from ..selection.sweep_result import Sweep
 from .style import axes, legend_beside, literal, state_colours
 

@@ -14,7 +14,7 @@ from scipy import stats
 from .._support.config import near_match
 from .._support.summary import Summarised
 from ..errors import InputError, check_choice, check_number, listed
-from .rows import Row
+from .ranking import Row
 
 DIRECTIONS = {"elpd": 1, "left_out_error": -1, "nmi": 1, "accuracy": 1}  # 1 where more is better
 _RESULTS = ["n", "median_gain", "p", "q", "better"]

@@ -1,23 +1,71 @@
 """`compare`: which model class do the data support, and how sure is that?"""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from .._support.machine import in_threads, memory_limit
-from .._support.progress import Advance, progress_bar
+import numpy as np
+import pandas as pd
+
+from .._support.summary import Summarised
+from ..data.batch import Size
 from ..data.convert import as_trials
 from ..data.trials import Trials
-from ..errors import InputError, check_count, listed, warn
+from ..errors import ABOUT_CHANNELS, InputError, Notice, check_count, listed, warn
+from ..inference.bayes.diagnostics import psis_loo
 from ..inference.bayes.engine import BayesianEngine
 from ..inference.fitting import Engine, as_engine
-from ..inference.problem import Problem, check_request
+from ..inference.problem import check_request
+from ..inference.result import Fit
 from ..models.base import Model
-from .bayesian import compare_posteriors
-from .folds import make_folds
-from .grids import Grid
-from .ranking import Comparison, Entry, Protocol, rank
-from .scoring import make_splits
-from .validation import cross_validated, whole_capacity
+from .folds import Folds, future_folds, make_folds
+from .grids import Grid, Point, View
+from .metrics import stacking_weights, standard_error_of_sum
+from .ranking import Row, informative, merged_warnings, ranked, verdict
+from .running.runner import Runner, task_of
+from .scoring import METRICS
+
+_HIGHEST_K = 0.7
+_COLUMNS = (
+    *("elpd", "se", "elpd_diff", "diff_se", "weight", "bic", "left_out_error", "nmi"),
+    *("n_parameters", "estimate", "pareto_k", "likelihood", "converged"),
+)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Summarised):
+    """What `ln.compare` returns.
+
+    Attributes:
+        table: One row for each model, best first. docs/comparing.md explains the columns.
+        fits: Each model fitted to all the data, best first.
+        pointwise: The held-out log density of each unit (rows) under each model (columns).
+        protocol: How the models were scored, in words.
+        settings: The engine's settings, the folds and the seed.
+        warnings: What needs a look. Each is a string with a `kind`.
+    """
+
+    table: pd.DataFrame
+    fits: dict[str, Fit]
+    pointwise: pd.DataFrame
+    protocol: str
+    settings: dict[str, Any]
+    warnings: list[Notice]
+
+    @property
+    def best(self) -> Fit:
+        """The first model of the table, fitted to all the data."""
+        return self.fits[self.table.index[0]]
+
+    @property
+    def verdict(self) -> str:
+        """The result in a sentence."""
+        return verdict(self.table, list(self.table.index))
+
+    def _summary(self) -> tuple[str, dict[str, Any]]:
+        usual = {"estimate": f"{self.settings.get('folds')}-fold"} if self.settings.get("method") == "em" else {}
+        table = informative(self.table.drop(columns="se"), **usual)
+        return self.verdict, {"scored by": self.protocol, "table": table.rename_axis(None)}
 
 
 def compare(
@@ -48,22 +96,20 @@ def compare(
     """
     named, trials, engine = named_models(models), as_trials(trials), as_engine(method)
     check_count("seed", seed, 0)
-    needed = check_comparable(named, trials)
+    check_comparable(named, trials, engine)
     plan = make_folds(trials, folds, split, seed)
-    if isinstance(engine, BayesianEngine):
-        entries, protocol = compare_posteriors(named, trials, plan, engine, seed, progress)
+    settings = engine.describe() | {"folds": folds, "split": plan.split, "seed": seed}
+    has_draws = isinstance(engine, BayesianEngine)
+    plan = future_folds(trials, folds) if has_draws and plan.split == "blocks" else plan.prepared(with_whole=True)
+    runner = Runner({View(): plan}, engine, seed, METRICS, None, progress, sweeping=False)
+    rows = [Row(Point(name, name, model), View(), {}) for name, model in named.items()]
+
+    # Leaving out one trial would leave its group in, and reweighting cannot stand in for a whole group.
+    if has_draws and plan.split == "stratified":
+        protocol = _leave_one_out(rows, runner, plan)
     else:
-        splits = make_splits(plan.units, plan.folds, trials)
-
-        def evaluate(model: Model, advance: Advance) -> Entry:
-            fit = engine.run(Problem.of(model, trials, whole_capacity(trials, splits)), seed, advance)
-            return cross_validated(fit, trials, plan, splits, engine, seed, advance)
-
-        with progress_bar(f"Comparing {len(named)} models", len(named) * (folds + 1), progress) as advance:
-            most = int(memory_limit() // needed) if engine.thread_safe else 1
-            entries = dict(zip(named, in_threads(evaluate, list(named.values()), advance, most), strict=True))
-        protocol = Protocol(plan.description, plan.independent)
-    result = rank(entries, protocol, engine.describe() | {"folds": folds, "split": plan.split, "seed": seed})
+        protocol = _refit(rows, runner, plan)
+    result = _ranked(rows, runner, protocol, settings)
     for note in result.warnings:
         warn(note)
     return result
@@ -83,18 +129,85 @@ def named_models(models: Mapping[str, Model] | Iterable[Model]) -> dict[str, Mod
     return named
 
 
-def check_comparable(models: Mapping[str, Model], trials: Trials) -> float:
-    """Refuse, before any fit, models that cannot be fitted or ranked together. Returns the most bytes one needs."""
-    counting = [name for name, model in models.items() if isinstance(model, Model) and model.counts]
-    if counting and len(counting) < len(models):
-        raise InputError(
-            f"{listed(counting)} gives a probability mass and {listed([n for n in models if n not in counting])} a "
-            "density, so their likelihoods cannot be compared. Compare each kind on its own."
-        )
-    needed = []
+def check_comparable(models: Mapping[str, Model], trials: Trials, engine: Engine) -> None:
+    """Refuse, before any fit, models that cannot be fitted or ranked together."""
+    size, counting, refused = Size.of(trials), [], []
     for name, model in models.items():
         try:
-            needed.append(check_request(model, trials))
+            if isinstance(model, Model) and model.sized(size).counts:
+                counting.append(name)
+            check_request(model, trials)
+            if isinstance(engine, BayesianEngine):
+                engine.check(model, model.n_values(size) + len(trials))
         except InputError as error:
-            raise InputError(f"Model {name!r}: {error}") from None
-    return max(needed)
+            refused.append((name, error))
+    densities = [name for name in models if name not in counting]
+    if counting and set(densities) - set(dict(refused)):
+        raise InputError(
+            f"{listed(counting)} gives a probability mass and {listed(densities)} a density, so their likelihoods "
+            "cannot be compared. Compare each kind on its own."
+        )
+    if refused:
+        raise InputError("Model {!r}: {}".format(*refused[0]))
+
+
+def _whole_fit(row: Row, runner: Runner) -> Fit:
+    return runner.fit(task_of(row.point, row.view, None))
+
+
+def _refit(rows: Sequence[Row], runner: Runner, plan: Folds) -> str:
+    """Score each row by fitting it again on every fold. Returns how, in words."""
+    runner.cross_validate(rows)
+    for row in rows:
+        fit = _whole_fit(row, runner)
+        row.totals["estimate"] = "future blocks" if plan.split == "future" else f"{len(plan.folds)}-fold"
+        row.totals["converged"] &= bool(fit.converged)
+        # The fit's own warnings, and those of the folds that say something new.
+        told = {note.topic for note in fit.warnings}
+        new: dict[str, Notice] = {}
+        for note in row.warnings:
+            if note.topic not in told:
+                new.setdefault(note.topic, note if note.kind in ABOUT_CHANNELS else note.prefixed("In a fold: "))
+        row.warnings = [*fit.warnings, *new.values()]
+    return plan.description
+
+
+def _leave_one_out(rows: Sequence[Row], runner: Runner, plan: Folds) -> str:
+    """PSIS-LOO, unless it is unreliable for any row: K-fold fits see less data, so the two cannot share a table."""
+    tasks = [task_of(row.point, row.view, None) for row in rows]
+    runner.run(tasks)
+    shapes = {}
+    for row, task in zip(rows, tasks, strict=True):
+        fit: Any = runner.fit(task)
+        record: Any = runner.records[task.key]
+        row.pointwise, found = psis_loo(fit._pointwise)
+        shapes[row] = float(np.where(np.isnan(found), np.inf, found).max())
+        row.independent = plan.independent
+        row.warnings = fit.warnings
+        row.totals = {
+            "elpd": row.pointwise.sum(),
+            "se": standard_error_of_sum(row.pointwise, plan.independent),
+            "estimate": "PSIS-LOO",
+            **{name: getattr(record, name) for name in ("bic", "n_parameters", "converged")},
+        }
+    protocol = f"PSIS-LOO over {len(plan.whole)} trials"
+    if unreliable := [row.label for row in rows if shapes[row] > _HIGHEST_K]:
+        reason = f"because PSIS-LOO was unreliable for {listed(unreliable)} (Pareto k above {_HIGHEST_K})"
+        protocol = f"{_refit(rows, runner, plan)}, {reason}"
+    for row in rows:
+        row.totals["pareto_k"] = shapes[row]
+    return protocol
+
+
+def _ranked(rows: Sequence[Row], runner: Runner, protocol: str, settings: dict[str, Any]) -> Comparison:
+    """Sort by predictive density. Models without one come last, by left-out error."""
+    (order,) = ranked(rows)
+    if scored := [row for row in order if np.isfinite(row.elpd)]:
+        weights = stacking_weights(np.column_stack([row.pointwise for row in scored]))
+        for row, weight in zip(scored, weights, strict=True):
+            row.totals["weight"] = weight
+    cells = [row.totals | {"likelihood": row.point.model.likelihood} for row in order]
+    table = pd.DataFrame(cells, pd.Index([row.label for row in order], name="model"), _COLUMNS)
+    fits = {row.label: _whole_fit(row, runner) for row in order}
+    pointwise = pd.DataFrame({row.label: row.pointwise for row in order})
+    return Comparison(table, fits, pointwise, protocol, settings, merged_warnings(rows, ", ".join))

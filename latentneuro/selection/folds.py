@@ -1,17 +1,23 @@
 """Dividing a data set into training and held-out parts."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ..data.trials import Trials
-from ..errors import InputError, check_choice, check_count, listed, warn
+from ..data.batch import Capacity
+from ..data.dataset import Dataset, measure
+from ..data.trials import Trials, stretches
+from ..errors import InputError, Notice, check_choice, check_count, listed, warn
 
 SPLITS = ("auto", "stratified", "grouped", "blocks")
 _BLOCKS_IN_A_FOLD = 5  # enough units for a standard error, while each stays long
 _SHORTEST_BLOCK = 10
+# Below this many values, compiling a second shape takes longer than computing on padding.
+_SMALL = 10**6
 
 
 class Fold(NamedTuple):
@@ -22,24 +28,59 @@ class Fold(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Split:
+    """One fold's data, with what is measured on its training part. All models share it."""
+
+    train: Dataset
+    test: Trials
+    train_capacity: Capacity
+    test_capacity: Capacity
+    # To score the held-out units given what came just before: each joined to that, and then each such past alone.
+    context: Trials | None = None
+    context_capacity: Capacity | None = None
+
+
+@dataclass(frozen=True)
 class Folds:
     """A cross-validation plan.
 
     Attributes:
+        whole: The data as they were given.
         units: What is held out and scored: the trials, or blocks cut from them.
         independent: For each unit, which independent piece of evidence it belongs to: its group, or itself.
+        splits: Each fold's data, once `prepared` has made them ready to fit.
     """
 
+    whole: Trials
     units: Trials
     folds: list[Fold]
     split: str
     independent: np.ndarray
+    splits: list[Split] = field(default_factory=list)
 
     @property
     def description(self) -> str:
         count = len(np.unique(self.independent))
+        if self.split == "future":
+            return f"prediction of {count} future blocks, from {len(self.folds)} fits to their past"
         over = {"grouped": "groups", "blocks": "contiguous blocks"}.get(self.split, "trials")
         return f"{len(self.folds)}-fold cross-validation over {count} {over}"
+
+    @cached_property
+    def whole_capacity(self) -> Capacity:
+        """The folds' shape if all the data fit in it, so that one compiled program serves."""
+        shared = self.splits[0].train_capacity
+        return shared if shared.holds(self.whole) else Capacity.of(self.whole)
+
+    def prepared(self, *, with_whole: bool = False) -> "Folds":
+        """With the data of every fold in shapes that share one compiled program; `with_whole` too, if that is cheap."""
+        whole = self.whole
+        trains = [_measured(self.units[fold.train], number) for number, fold in enumerate(self.folds)]
+        tests = [_scorable(self.units[fold.test], train) for fold, train in zip(self.folds, trains, strict=True)]
+        cheap = whole.lengths.sum() * whole.n_channels < _SMALL and whole.lengths.max() == self.units.lengths.max()
+        also = [whole] if with_whole and cheap else []
+        capacities = Capacity.of(*also, *(train.trials for train in trains)), Capacity.of(*also, *tests)
+        return replace(self, splits=[Split(*pair, *capacities) for pair in zip(trains, tests, strict=True)])
 
 
 def make_folds(trials: Trials, n_folds: int, split: str = "auto", seed: int = 0) -> Folds:
@@ -83,13 +124,49 @@ def make_folds(trials: Trials, n_folds: int, split: str = "auto", seed: int = 0)
             # A rare label is then in some folds only, which is the best that can be done.
             warnings.filterwarnings("ignore", "The least populated class|The number of unique classes")
             splits = list(StratifiedKFold(n_folds, shuffle=True, random_state=seed % 2**32).split(indices, classes))
-    return Folds(trials, [Fold(*indices) for indices in splits], split, independent)
+    return Folds(trials, trials, [Fold(*indices) for indices in splits], split, independent)
 
 
-def thinned(plan: Folds, fraction: float, seed: int) -> list[Fold]:
+def future_folds(trials: Trials, n_folds: int) -> Folds:
+    """The second half of each trial, in `n_folds` stretches of blocks. A stretch is scored by a fit to all before it.
+
+    The filter enters a block from the block before, so that a block's first samples have a past.
+    """
+    each = _blocks_in_a_fold(trials, 2 * n_folds)
+    n_blocks = 2 * n_folds * each
+    indices = range(len(trials))
+
+    def spanning(spans: list[tuple[int, int, int]]) -> Trials:
+        """From one block's start to another's, for each `(trial, block, block)`."""
+        lengths = trials.lengths
+        return stretches(
+            trials, [(i, slice(a * lengths[i] // n_blocks, b * lengths[i] // n_blocks)) for i, a, b in spans]
+        )
+
+    scored, trains, tests, contexts = [], [], [], []
+    for number, origin in enumerate(range(n_blocks // 2, n_blocks, each)):
+        blocks = [(trial, block, block + 1) for trial in indices for block in range(origin, origin + each)]
+        joined = [(trial, start - 1, stop) for trial, start, stop in blocks]
+        before = [(trial, start - 1, start) for trial, start, _ in blocks]
+        trains.append(train := _measured(spanning([(trial, 0, origin) for trial in indices]), number))
+        tests.append(_scorable(spanning(blocks), train))
+        contexts.append(_scorable(spanning(joined + before), train))
+        scored += blocks
+    capacities = Capacity.of(trials, *(train.trials for train in trains)), Capacity.of(*tests)
+    context_capacity = Capacity.of(*contexts)
+    splits = [
+        Split(train, test, *capacities, context, context_capacity)
+        for train, test, context in zip(trains, tests, contexts, strict=True)
+    ]
+    units = np.arange(len(scored))
+    folds = [Fold(units[:0], test) for test in np.split(units, n_folds)]
+    return Folds(trials, spanning(scored), folds, "future", units, splits)
+
+
+def thinned(plan: Folds, fraction: float, seed: int) -> Folds:
     """The folds with a random share of their training units, balanced by label. Smaller shares lie in larger ones."""
     if fraction == 1:
-        return plan.folds
+        return plan
     labels = np.zeros(len(plan.units)) if plan.units.labels is None else plan.units.labels
     classes, folds = np.unique(labels, return_inverse=True)[1], []
     for number, (train, test) in enumerate(plan.folds):
@@ -98,7 +175,7 @@ def thinned(plan: Folds, fraction: float, seed: int) -> list[Fold]:
         # Spreading each label evenly along the order gives every prefix the labels' proportions.
         order = np.argsort((_rank_within(own) + 0.5) / np.bincount(own)[own], kind="stable")
         folds.append(Fold(np.sort(shuffled[order[: max(1, round(fraction * len(train)))]]), test))
-    return folds
+    return replace(plan, folds=folds)
 
 
 def balanced_sets(classes: np.ndarray) -> np.ndarray:
@@ -106,14 +183,30 @@ def balanced_sets(classes: np.ndarray) -> np.ndarray:
     return _rank_within(classes) % np.unique(classes, return_counts=True)[1].min()
 
 
-def cut(trials: Trials, count: int) -> Trials:
-    """Each trial as `count` consecutive blocks of nearly equal length."""
-    return trials[np.repeat(np.arange(len(trials)), count)].replace(
-        data=[block for array in trials.arrays for block in np.array_split(array, count)],
-        inputs=trials.inputs and [block for array in trials.inputs for block in np.array_split(array, count)],
-        onsets=None,
-        events=None,
-    )
+def _blocks_in_a_fold(trials: Trials, n_folds: int) -> int:
+    return int(np.clip(trials.lengths.min() // (n_folds * _SHORTEST_BLOCK), 1, _BLOCKS_IN_A_FOLD))
+
+
+def _measured(train: Trials, number: int) -> Dataset:
+    try:
+        data = measure(train)
+    except InputError as error:
+        raise InputError(f"In the training data of fold {number}: {error}") from None
+    if (unscored := _unscored(data)).any():
+        names = listed(np.array(train.channels, dtype=object)[unscored])
+        text = f"Channel {names} is not scored in folds in whose training data it is constant."
+        data.warnings.append(Notice(text, "unscored_channel"))
+    return data
+
+
+def _unscored(train: Dataset) -> np.ndarray:
+    """The score of a channel that was constant is set by the prior alone, and would drown every real difference."""
+    return train.constant & ~train.constant.all()
+
+
+def _scorable(test: Trials, train: Dataset) -> Trials:
+    hidden = _unscored(train)
+    return test.replace(data=[np.where(hidden, np.nan, array) for array in test.arrays]) if hidden.any() else test
 
 
 def _block_folds(trials: Trials, n_folds: int) -> Folds:
@@ -123,11 +216,16 @@ def _block_folds(trials: Trials, n_folds: int) -> Folds:
             f"Trial {trials.lengths.argmin()} has {shortest} samples, too few to cut into {n_folds} folds of blocks. "
             "Give more data or use fewer folds."
         )
-    each = int(np.clip(shortest // (n_folds * _SHORTEST_BLOCK), 1, _BLOCKS_IN_A_FOLD))
-    units = cut(trials, n_folds * each)
+    each = _blocks_in_a_fold(trials, n_folds)
+    count = n_folds * each
+    # Blocks of nearly equal length, the longer ones first.
+    edges = [[block * (n // count) + min(block, n % count) for block in range(count + 1)] for n in trials.lengths]
+    units = stretches(trials, [(trial, slice(*ends)) for trial, own in enumerate(edges) for ends in pairwise(own)])
     indices = np.arange(len(units))
     fold = indices // each % n_folds
-    return Folds(units, [Fold(indices[fold != k], indices[fold == k]) for k in range(n_folds)], "blocks", indices)
+    return Folds(
+        trials, units, [Fold(indices[fold != k], indices[fold == k]) for k in range(n_folds)], "blocks", indices
+    )
 
 
 def _rank_within(classes: np.ndarray) -> np.ndarray:

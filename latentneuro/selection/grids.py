@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._support.config import call_with, read_toml
 from .._support.files import PathLike
 from .._support.summary import Summarised
 from ..errors import InputError, check_number, listed, warn
-from ..models.base import Model
+from ..models.base import Model, function_name, is_function
 from ..models.description import build, model_class
 from .identity import digest
 
@@ -93,7 +94,7 @@ class Grid(Summarised, Mapping[str, Model]):
             earlier = self._points.setdefault(point.label, point)
             if earlier is point:
                 continue
-            if digest(earlier.model) != digest(point.model):
+            if _identity(earlier.model) != _identity(point.model):
                 raise InputError(f"Two different models would be called {point.label!r}. Give each grid its own name.")
             self._points[point.label] = replace(earlier, views=tuple(dict.fromkeys(earlier.views + point.views)))
 
@@ -226,6 +227,9 @@ def _choices(key: str, value: Any) -> list[Choice]:
     values = None if _is_one_value(key, value) else axis_values(key, value)
     if values is None:
         return [(value.item() if isinstance(value, np.generic) else value, [])]
+    names = [function_name(item) for item in values if is_function(item)]
+    if len(set(names)) == len(values):
+        return [(item, [f"{key}={name}"]) for item, name in zip(values, names, strict=True)]
     return [
         (
             item,
@@ -253,6 +257,11 @@ def _named(name: str, item: Any) -> list[Point]:
     if not isinstance(item, Grid):
         return [Point(name, name, _model(item))]
     return [replace(point, name=name, label=name + point.label.removeprefix(point.name)) for point in item.points]
+
+
+def _identity(model: Model) -> tuple:
+    """A digest knows a function by its name alone, and the model's structure holds the function itself."""
+    return digest(model), jax.tree.structure(model)
 
 
 def _model(item: Any) -> Model:

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..data.batch import Size
 from ..data.chunks import pieces
 from ..data.trials import Trials
-from ..models.base import Model
+from ..models.base import Model, function_name, is_function
 from ..models.description import describe
 from ..models.parameters import Prior
 
@@ -18,6 +19,12 @@ from ..models.parameters import Prior
 def digest(value: Any) -> str:
     """A fingerprint of a model or of plain data, the same in every process."""
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=_plain).encode()).hexdigest()
+
+
+def code_digest(model: Model, size: Size) -> str | None:
+    """A fingerprint of what the functions among a model's settings compute, if it has any."""
+    found = model.fingerprint(size)
+    return digest({name: [f"{value:.6g}" for value in values] for name, values in found.items()}) if found else None
 
 
 def data_digest(trials: Trials) -> str:
@@ -57,6 +64,8 @@ def _settings(model: Model) -> Iterator[tuple[str, Any, bool]]:
 def _cell(value: Any) -> Any:
     if value is None or np.isscalar(value):
         return value
+    if is_function(value):
+        return function_name(value)
     if isinstance(value, dict | tuple) and not value:
         return None
     if isinstance(value, tuple) and all(map(np.isscalar, value)):

@@ -1,6 +1,7 @@
 """Measures of agreement and of uncertainty that comparisons report."""
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, check_choice
@@ -13,15 +14,24 @@ def nmi(labels: ArrayLike, found: ArrayLike, *, normalise: str = "labels") -> fl
         normalise: "labels" gives I / H(labels), as Omigbodun does: the share of the labels that is explained, NaN if
             there is one label. "mean" gives 2 I / (H(labels) + H(found)), as Newman and scikit-learn do.
     """
-    from sklearn.metrics import mutual_info_score, normalized_mutual_info_score
-
     check_choice("normalise", normalise, ("labels", "mean"))
     known, found = (np.unique(np.ravel(values), return_inverse=True)[1] for values in (labels, found))
     if len(known) != len(found):
         raise InputError(f"There are {len(known)} labels but {len(found)} found values. They must pair up.")
-    if normalise == "mean":
-        return float(normalized_mutual_info_score(known, found))
-    return float(mutual_info_score(known, found) / mutual_info_score(known, known)) if known.any() else np.nan
+    counts = np.zeros((known.max(initial=0) + 1, found.max(initial=0) + 1))
+    np.add.at(counts, (known, found), 1)
+    return float(nmi_of_counts(counts, normalise))
+
+
+def nmi_of_counts(counts: np.ndarray, normalise: str = "labels") -> np.ndarray:
+    """`nmi` for each table of `(..., label, state)` counts."""
+    joint = counts / counts.sum((-2, -1), keepdims=True)
+    labels, states = (scipy.special.entr(joint.sum(axis)).sum(-1) for axis in (-1, -2))
+    shared = np.maximum(labels + states - scipy.special.entr(joint).sum((-2, -1)), 0)
+    most = labels if normalise == "labels" else (labels + states) / 2
+    # With one label and one state, scikit-learn calls the match perfect.
+    undefined = np.nan if normalise == "labels" else 1.0
+    return np.where(most > 1e-12, np.minimum(shared / np.maximum(most, 1e-12), 1), undefined)
 
 
 def standard_error_of_sum(values: np.ndarray, independent: np.ndarray) -> float:

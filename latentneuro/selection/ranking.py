@@ -1,125 +1,165 @@
-"""The result of a comparison: a ranked table and a verdict."""
+"""What comparisons and sweeps share: a row for each model, their ranking, and the verdict."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
-from .._support.summary import Summarised
-from ..inference.result import Fit
-from .metrics import stacking_weights, standard_error_of_sum
-
-
-class Entry(NamedTuple):
-    """One model's results."""
-
-    fit: Fit  # on all the data
-    pointwise: np.ndarray  # the predictive log density of each held-out unit
-    estimate: str  # how it was obtained
-    bic: float
-    left_out_error: float
-    nmi: float
-    converged: bool
-    warnings: list[str]
-    pareto_k: float = np.nan  # the highest over trials, if PSIS-LOO was tried
+from ..errors import ABOUT_STATES, Notice
+from .folds import Folds, balanced_sets
+from .grids import Point, View
+from .metrics import nmi_of_counts, standard_error_of_sum
+from .scoring import Record
 
 
-class Protocol(NamedTuple):
-    """How all the entries were scored."""
-
-    description: str
-    independent: np.ndarray  # for each unit, which independent piece of evidence it belongs to
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Comparison(Summarised):
-    """What `ln.compare` returns.
+@dataclass(eq=False)
+class Row:
+    """One model's results on one view.
 
     Attributes:
-        table: One row for each model, best first. docs/comparing.md explains the columns.
-        fits: Each model fitted to all the data, best first.
-        pointwise: The held-out log density of each unit (rows) under each model (columns).
-        protocol: How the models were scored, in words.
-        settings: The engine's settings, the folds and the seed.
-        warnings: What needs a look.
+        totals: The table's measures.
+        paired: For each metric, the values that a paired test takes: one for each independent unit, or set of trials.
     """
 
-    table: pd.DataFrame
-    fits: dict[str, Fit]
-    pointwise: pd.DataFrame
-    protocol: str
+    point: Point
+    view: View
     settings: dict[str, Any]
-    warnings: list[str]
+    counts: bool = False  # whether its likelihood is a probability mass
+    error: str | None = None
+    pointwise: np.ndarray = field(default_factory=lambda: np.empty(0))
+    independent: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    totals: dict[str, Any] = field(default_factory=dict)
+    paired: dict[str, np.ndarray] = field(default_factory=dict)
+    warnings: list[Notice] = field(default_factory=list)
 
     @property
-    def best(self) -> Fit:
-        """The first model of the table, fitted to all the data."""
-        return self.fits[self.table.index[0]]
+    def contest(self) -> tuple[View, bool]:
+        """Likelihoods compare only on the same data, and a density never with a probability mass."""
+        return self.view, self.counts
 
     @property
-    def verdict(self) -> str:
-        """The result in a sentence."""
-        scored, first = self.table.dropna(subset="elpd"), self.table.index[0]
-        if scored.empty:
-            return f"{first} has the lowest left-out-channel error; none of the models has a likelihood."
-        if len(scored) == 1:
-            return f"{first} is the only model with a held-out likelihood, so there is nothing to rank it against."
-        rivals = scored.iloc[1:]
-        close = rivals[~(rivals.elpd_diff > 2 * rivals.diff_se)]
-        rival = (rivals if close.empty else close).iloc[0]
-        lead = f"{rival.elpd_diff:,.1f} \N{PLUS-MINUS SIGN} {rival.diff_se:,.1f} nats"
-        rough = " An approximate likelihood is involved." if (scored.likelihood == "approximate").any() else ""
-        if close.empty:
-            return f"The data support {first}: it predicts held-out data better than {rival.name} by {lead}.{rough}"
-        return f"{first} predicts held-out data best, but its lead of {lead} over {rival.name} could be chance.{rough}"
+    def label(self) -> str:
+        return " ".join([self.point.label, *self.view.words])
 
-    def _summary(self) -> tuple[str, dict[str, Any]]:
-        """The table without the columns that say nothing here."""
-        table = self.table.drop(columns="se").dropna(axis="columns", how="all")
-        usual = {"likelihood": "exact", "converged": True, "estimate": f"{self.settings.get('folds')}-fold"}
-        if self.settings.get("method") != "em":
-            del usual["estimate"]
-        dull = [name for name, value in usual.items() if (table[name] == value).all()]
-        return self.verdict, {"scored by": self.protocol, "table": table.drop(columns=dull).rename_axis(None)}
+    @property
+    def elpd(self) -> float:
+        return float(self.totals.get("elpd", np.nan))
 
-
-def rank(entries: Mapping[str, Entry], protocol: Protocol, settings: dict[str, Any]) -> Comparison:
-    """Sort by predictive density. Models without one come last, by left-out error."""
-    totals = {name: entry.pointwise.sum() for name, entry in entries.items()}
-    names = sorted(entries, key=lambda name: (-np.nan_to_num(totals[name], nan=-np.inf), entries[name].left_out_error))
-    pointwise = pd.DataFrame({name: entries[name].pointwise for name in names})
-    scored = [name for name in names if np.isfinite(totals[name])]
-    weights = dict(zip(scored, stacking_weights(pointwise[scored].to_numpy()), strict=True)) if scored else {}
-
-    def row(name: str, entry: Entry) -> dict[str, Any]:
-        behind = entries[names[0]].pointwise - entry.pointwise
-        return {
-            "elpd": totals[name],
-            "se": standard_error_of_sum(entry.pointwise, protocol.independent),
-            "elpd_diff": behind.sum(),
-            "diff_se": standard_error_of_sum(behind, protocol.independent),
-            "weight": weights.get(name, np.nan),
-            "bic": entry.bic,
-            "left_out_error": entry.left_out_error,
-            "nmi": entry.nmi,
-            "n_parameters": entry.fit.n_parameters,
-            "estimate": entry.estimate,
-            "pareto_k": entry.pareto_k,
-            "likelihood": entry.fit.model.likelihood,
-            "converged": entry.converged,
+    def fill(self, plan: Folds, outcomes: Sequence[Record | str], whole: Record | str | None) -> None:
+        """Put together the records of the folds, and that of the fit to all the data if there is one."""
+        failed = {number: outcome for number, outcome in enumerate(outcomes) if isinstance(outcome, str)}
+        if failed:
+            number, reason = next(iter(failed.items()))
+            self.error = reason if len(failed) == len(outcomes) else f"Fold {number}: {reason}"
+            return
+        records = [outcome for outcome in outcomes if isinstance(outcome, Record)]
+        order = np.argsort(np.concatenate([fold.test for fold in plan.folds]))
+        self.pointwise, errors, n_values = (
+            np.concatenate([getattr(record, name) for record in records])[order]
+            for name in ("log_likelihood", "squared_error", "n_values")
+        )
+        self.independent = plan.independent
+        per_unit = {"elpd": self.pointwise, "left_out_error": errors}
+        self.paired = {name: np.bincount(plan.independent, values) for name, values in per_unit.items()}
+        self.totals = {
+            "elpd": self.pointwise.sum(),
+            "se": standard_error_of_sum(self.pointwise, plan.independent),
+            "left_out_error": errors.sum() / n_values.sum(),
+            "bic": whole.bic if isinstance(whole, Record) else np.nan,
+            "n_parameters": records[0].n_parameters,
+            "converged": all(record.converged for record in records),
         }
+        self._add_agreement(plan, records)
+        # The numbers of states differ from fold to fold, so warnings that name them would only confuse.
+        self.warnings = [note for record in records for note in record.warnings if note.kind not in ABOUT_STATES]
+        if isinstance(whole, str):
+            self.warnings.append(Notice(f"The fit to all the data failed, so there is no BIC. {whole}", "failed"))
 
-    table = pd.DataFrame([row(name, entries[name]) for name in names], index=pd.Index(names, name="model"))
-    fits = {name: entries[name].fit for name in names}
-    return Comparison(table, fits, pointwise, protocol.description, settings, _merged_warnings(entries))
+    def _add_agreement(self, plan: Folds, records: Sequence[Record]) -> None:
+        """NMI and accuracy within each fold, because the states of different folds do not correspond."""
+        by_fold: dict[str, list[np.ndarray]] = {}
+        for fold, record in zip(plan.folds, records, strict=True):
+            if record.visits is None or plan.units.labels is None:
+                continue
+            labels = np.unique(plan.units.labels[fold.test], return_inverse=True)[1]
+            sets = balanced_sets(labels)
+            counts = np.zeros((sets.max() + 1, labels.max() + 1, record.visits.shape[1]))
+            np.add.at(counts, (sets, labels), record.visits)
+            counts = np.concatenate([counts.sum(0, keepdims=True), counts])  # the whole fold, then its sets
+            by_fold.setdefault("nmi", []).append(nmi_of_counts(counts))
+            if self.point.model.has("cluster_probabilities"):
+                label, cluster = scipy.optimize.linear_sum_assignment(counts[0], maximize=True)
+                by_fold.setdefault("accuracy", []).append(counts[:, label, cluster].sum(1) / counts.sum((1, 2)))
+        for name, folds in by_fold.items():
+            self.totals[name] = np.mean([values[0] for values in folds])
+            self.paired[name] = np.concatenate([values[1:] for values in folds])
 
 
-def _merged_warnings(entries: Mapping[str, Entry]) -> list[str]:
-    """Each warning once, with the models that it concerns unless it concerns them all."""
-    sources: dict[str, list[str]] = {}
-    for name, entry in entries.items():
-        for note in dict.fromkeys(entry.warnings):
-            sources.setdefault(note, []).append(name)
-    return [note if len(names) == len(entries) else f"{', '.join(names)}: {note}" for note, names in sources.items()]
+def ranked(rows: Sequence[Row], tie: Callable[[Row], str] = lambda row: "") -> list[list[Row]]:
+    """The rows of each contest, best first, with their distance from the best and the one-standard-error choice.
+
+    Rows with equal scores go by `tie`, and then keep their order.
+    """
+    contests: dict[tuple[View, bool], list[Row]] = {}
+    for row in rows:
+        contests.setdefault(row.contest, []).append(row)
+    subjects = list(dict.fromkeys(row.view.subject for row in rows))
+
+    def place(contest: list[Row]) -> tuple:
+        view, counts = contest[0].contest
+        lost = all(row.error for row in contest)
+        return lost, subjects.index(view.subject), view.bin_width or 0, counts, -view.train_fraction
+
+    def merit(row: Row) -> tuple:
+        error = np.nan_to_num(row.totals.get("left_out_error", np.nan), nan=np.inf)
+        return bool(row.error), -np.nan_to_num(row.elpd, nan=-np.inf), error, tie(row)
+
+    result = [sorted(contest, key=merit) for contest in sorted(contests.values(), key=place)]
+    for contest in result:
+        scored = [row for row in contest if np.isfinite(row.elpd)]
+        for row in scored:
+            behind = scored[0].pointwise - row.pointwise
+            row.totals |= {"elpd_diff": behind.sum(), "diff_se": standard_error_of_sum(behind, row.independent)}
+        if scored:
+            adequate = [row for row in scored if not row.totals["elpd_diff"] > row.totals["diff_se"]]
+            min(adequate, key=lambda row: row.totals["n_parameters"]).totals["simplest"] = True
+    return result
+
+
+def verdict(table: pd.DataFrame, names: Sequence[str]) -> str:
+    """One ranking in a sentence or two, from its table, best first, and a name for each row."""
+    scored, first = table.assign(label=names).dropna(subset="elpd_diff"), names[0]
+    if scored.empty:
+        return f"{first} has the lowest left-out-channel error; none of the models has a likelihood."
+    if len(scored) == 1:
+        return f"{first} is the only model with a held-out likelihood, so there is nothing to rank it against."
+    rivals = scored.iloc[1:]
+    close = rivals[~(rivals.elpd_diff > 2 * rivals.diff_se)]
+    rival = (rivals if close.empty else close).iloc[0]
+    lead = f"{rival.elpd_diff:,.1f} \N{PLUS-MINUS SIGN} {rival.diff_se:,.1f} nats"
+    if close.empty:
+        text = f"The data support {first}: it predicts held-out data better than {rival.label} by {lead}."
+    else:
+        text = f"{first} predicts held-out data best, but its lead of {lead} over {rival.label} could be chance."
+    if "simplest" in rivals and rivals.simplest.any():
+        text += f" The simplest model within one standard error of it is {rivals.label[rivals.simplest].iloc[0]}."
+    return text + (" An approximate likelihood is involved." if (scored.likelihood == "approximate").any() else "")
+
+
+def merged_warnings(rows: Sequence[Row], naming: Callable[[Collection[str]], str]) -> list[Notice]:
+    """Each failure and warning once, with the rows that it concerns unless it concerns them all."""
+    sources: dict[Notice, list[str]] = {}
+    for row in rows:
+        for note in dict.fromkeys([Notice(f"No result. {row.error}", "failed")] if row.error else row.warnings):
+            sources.setdefault(note, []).append(row.label)
+    return [note if len(names) == len(rows) else note.prefixed(f"{naming(names)}: ") for note, names in sources.items()]
+
+
+def informative(table: pd.DataFrame, **usual: Any) -> pd.DataFrame:
+    """The table without the columns that are empty, or that hold their usual value in every row."""
+    table = table.dropna(axis="columns", how="all")
+    usual |= {"likelihood": "exact", "converged": True}
+    return table.drop(columns=[name for name, value in usual.items() if (table[name] == value).all()])

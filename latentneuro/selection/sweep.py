@@ -1,24 +1,25 @@
 """`sweep`: cross-validate a grid of models, on one device, on many, or on a cluster."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from .._support.files import PathLike, write_csv
+from ..data.batch import Size
 from ..data.trials import Trials
-from ..errors import InputError, check_choice, check_count, listed, warn
+from ..errors import InputError, Notice, check_choice, check_count, listed, warn
 from ..inference.fitting import Engine, as_engine
 from ..version import __version__
-from .folds import SPLITS
+from .folds import SPLITS, Folds
 from .grids import Grid, View, as_grid
-from .identity import data_digest, digest, setting_columns
-from .rows import Row, ranked, tabulate
+from .identity import code_digest, data_digest, digest, setting_columns
+from .ranking import Row, merged_warnings, ranked
 from .running.cluster import check_client
-from .running.data import Binning, Part, Source, make_parts
+from .running.data import Binning, Source, make_plans
 from .running.runner import Runner, task_of
 from .running.storage import Folder
-from .sweep_result import Sweep, winning_rows
-
-METRICS = ("left_out_error", "nmi", "bic")
+from .scoring import METRICS
+from .sweep_result import Sweep, tabulate, winning_rows
 
 
 def sweep(
@@ -71,25 +72,28 @@ def sweep(
     rows = _rows(grid, source)
     datasets = {view: source.trials(view) for view in dict.fromkeys(row.view.whole for row in rows)}
     views = dict.fromkeys(view for row in rows for view in (row.view, row.view.whole))
-    parts, refused = make_parts(datasets, views, folds, split, seed)
+    plans, refused = make_plans(datasets, views, folds, split, seed)
     settings = engine.describe() | {"folds": folds, "split": split, "seed": seed, "metrics": list(wanted)}
     folder = None if out is None else Folder(out, _origin(rows, datasets, settings))
-    runner = Runner(parts, engine, seed, wanted, folder, progress)
+    runner = Runner(plans, engine, seed, wanted, folder, progress)
 
     for row in rows:
         row.error = refused.get(row.view) or refused.get(row.view.whole)
-    _cross_validate([row for row in rows if not row.error], runner, folds, client)
-    contests = ranked(rows)
+        # A model that cannot describe its data fails in its own fits, with its reason.
+        with suppress(InputError):
+            row.counts = row.point.model.sized(Size.of(datasets[row.view.whole])).counts
+    runner.cross_validate([row for row in rows if not row.error], client)
+    contests = ranked(rows, tie=lambda row: row.label)
     table = tabulate([row for contest in contests for row in contest])
     if folder is not None:
         write_csv(table, folder.path / "sweep.csv")
         folder.tidy()
-    notes = _merged_warnings(rows)
+    notes = merged_warnings(rows, lambda names: listed(names, 3))
     if refit:
         notes += _refit(winning_rows(contests), runner, client)
     for note in notes:
         warn(note)
-    return Sweep(table, _protocol(parts), settings, notes, rows, contests, runner)
+    return Sweep(table, _protocol(plans), settings, notes, rows, contests, runner)
 
 
 def _checked_metrics(metrics: str | Iterable[str]) -> tuple[str, ...]:
@@ -110,24 +114,14 @@ def _rows(grid: Grid, source: Source) -> list[Row]:
     ]
 
 
-def _cross_validate(rows: Sequence[Row], runner: Runner, n_folds: int, client: Any) -> None:
-    tasks = {row: [task_of(row.point, row.view, fold) for fold in range(n_folds)] for row in rows}
-    with_bic = [row for row in rows if "bic" in runner.metrics and row.view.train_fraction == 1]
-    whole = {row: task_of(row.point, row.view, None) for row in with_bic}
-    runner.run([*(task for each in tasks.values() for task in each), *whole.values()], client)
-    for row in rows:
-        records = [runner.records[task.key] for task in tasks[row]]
-        row.fill(runner.parts[row.view].plan, records, runner.records[whole[row].key] if row in whole else None)
-
-
-def _refit(winners: Sequence[Row], runner: Runner, client: Any) -> list[str]:
+def _refit(winners: Sequence[Row], runner: Runner, client: Any) -> list[Notice]:
     """Fit each to all of its data set. Returns the warnings that its folds did not give."""
     tasks, notes = [task_of(row.point, row.view, None) for row in winners], []
     runner.fits(tasks, client)
     for row, task in zip(winners, tasks, strict=True):
         failure = runner.records.get(task.key)
-        found = [f"No result. {failure}"] if isinstance(failure, str) else runner.fit(task).warnings
-        notes += [f"{row.label}, on all the data: {note}" for note in found if note not in row.warnings]
+        found = [Notice(f"No result. {failure}", "failed")] if isinstance(failure, str) else runner.fit(task).warnings
+        notes += [note.prefixed(f"{row.label}, on all the data: ") for note in found if note not in row.warnings]
     return notes
 
 
@@ -135,6 +129,10 @@ def _origin(rows: Sequence[Row], datasets: Mapping[View, Trials], settings: dict
     """All that the results depend on. The order of the grid is no part of it, and nor is the size of EM's batches."""
     decisive = {name: value for name, value in settings.items() if (settings["method"], name) != ("em", "batch_size")}
     models = {point.label: digest(point.model) for point in {row.point for row in rows}}
+    for row in rows:
+        with suppress(InputError):
+            if code := code_digest(row.point.model, Size.of(datasets[row.view.whole])):
+                models[f"code of {row.label}"] = code
     return {
         "data": digest(sorted({data_digest(trials) + str(view) for view, trials in datasets.items()})),
         "models": digest([models, sorted(row.label for row in rows)]),
@@ -143,19 +141,10 @@ def _origin(rows: Sequence[Row], datasets: Mapping[View, Trials], settings: dict
     }
 
 
-def _protocol(parts: Mapping[View, Part]) -> str:
-    plans = {view.whole: part.plan for view, part in parts.items()}
+def _protocol(by_view: Mapping[View, Folds]) -> str:
+    plans = {view.whole: plan for view, plan in by_view.items()}
     descriptions = list(dict.fromkeys(plan.description for plan in plans.values()))
     if len(plans) == 1:
         return descriptions[0]
     how = descriptions[0] if len(descriptions) == 1 else descriptions[0].partition(" over ")[0]
     return f"{how} in each of {len(plans)} data sets"
-
-
-def _merged_warnings(rows: Sequence[Row]) -> list[str]:
-    """Each failure and warning once, with the rows that it concerns unless it concerns them all."""
-    sources: dict[str, list[str]] = {}
-    for row in rows:
-        for note in dict.fromkeys([f"No result. {row.error}"] if row.error else row.warnings):
-            sources.setdefault(note, []).append(row.label)
-    return [note if len(names) == len(rows) else f"{listed(names, 3)}: {note}" for note, names in sources.items()]

@@ -11,10 +11,10 @@ import pandas as pd
 
 from .._support.summary import Summarised
 from ..data.trials import Trials
-from ..errors import InputError, warn
+from ..errors import InputError, Notice, warn
 from ..inference.result import Fit
 from .grids import View
-from .rows import Row
+from .ranking import Row, informative, verdict
 from .running.runner import Runner, task_of
 
 if TYPE_CHECKING:
@@ -32,13 +32,13 @@ class Sweep(Summarised):
             fraction. docs/sweeps.md explains the columns.
         protocol: How the models were scored, in words.
         settings: The engine's settings, the folds, the seed and the metrics.
-        warnings: What needs a look, failures included.
+        warnings: What needs a look, failures included. Each is a string with a `kind`.
     """
 
     table: pd.DataFrame
     protocol: str
     settings: dict[str, Any]
-    warnings: list[str]
+    warnings: list[Notice]
     _given: list[Row]  # in the grid's order
     _contests: list[list[Row]]  # in the table's order
     _runner: Runner
@@ -81,7 +81,7 @@ class Sweep(Summarised):
 
     def data(self, row: int) -> Trials:
         """The data set of a row of the table: its subject's trials, at its bin width."""
-        return self._runner.parts[self._row(row).view].whole
+        return self._runner.plans[self._row(row).view].whole
 
     def pointwise(self, row: int) -> np.ndarray:
         """The held-out log density of each trial (or block) under the model in a row of the table."""
@@ -117,7 +117,8 @@ class Sweep(Summarised):
             if count == 1:
                 return f"A different model comes first in each of the {apart}."
             return f"{name} comes first in {count} of the {apart}."
-        return _verdict([row for row in self._contests[0] if not row.error])
+        first = self._contests[0]
+        return verdict(self.table.head(len(first)), [row.point.label for row in first])
 
     @property
     def _rows(self) -> list[Row]:
@@ -134,9 +135,7 @@ class Sweep(Summarised):
         """The top of each ranking, without the columns that say nothing here."""
         each = max(1, _ROWS_SHOWN // len(self._contests))
         chosen = [place < each for contest in self._contests for place in range(len(contest))]
-        table = self.table[chosen].head(_ROWS_SHOWN).drop(columns="se").dropna(axis="columns", how="all")
-        usual = {"likelihood": "exact", "converged": True}
-        table = table.drop(columns=[name for name, value in usual.items() if (table[name] == value).all()])
+        table = informative(self.table[chosen].head(_ROWS_SHOWN).drop(columns="se"))
         table["simplest"] = np.where(table.simplest, "yes", "")
         if "error" in table:
             table["error"] = np.where(table.error.isna(), "", "failed")
@@ -153,24 +152,33 @@ def winning_rows(contests: list[list[Row]]) -> list[Row]:
     winners: dict[tuple[View, bool], Row] = {}
     for first, *_ in contests:
         if not first.error:
-            winners.setdefault((first.view.whole, first.point.model.counts), first)
+            winners.setdefault((first.view.whole, first.counts), first)
     return list(winners.values())
 
 
-def _verdict(rows: list[Row]) -> str:
-    scored, first = [row for row in rows if np.isfinite(row.elpd)], rows[0].point.label
-    if not scored:
-        return f"{first} has the lowest left-out-channel error; none of the models has a likelihood."
-    if len(scored) == 1:
-        return f"{first} is the only model with a held-out likelihood, so there is nothing to rank it against."
-    close = [row for row in scored[1:] if not row.totals["elpd_diff"] > 2 * row.totals["diff_se"]]
-    rival, simplest = (close or scored[1:])[0], next(row for row in scored if row.totals.get("simplest"))
-    lead = f"{rival.totals['elpd_diff']:,.1f} \N{PLUS-MINUS SIGN} {rival.totals['diff_se']:,.1f} nats"
-    if close:
-        text = f"{first} predicts held-out data best, but its lead of {lead} over {rival.point.label} could be chance."
-    else:
-        text = f"The data support {first}: it predicts held-out data better than {rival.point.label} by {lead}."
-    if simplest is not scored[0]:
-        text += f" The simplest model within one standard error of it is {simplest.point.label}."
-    rough = any(row.point.model.likelihood == "approximate" for row in scored)
-    return text + (" An approximate likelihood is involved." if rough else "")
+def tabulate(rows: Sequence[Row]) -> pd.DataFrame:
+    """Columns: the class, its settings, the axes of the data that are in use, and the measures."""
+    axes = [name for name, usual in View._field_defaults.items() if any(getattr(r.view, name) != usual for r in rows)]
+    # Whole numbers stay whole in a column that some classes lack.
+    settings = pd.DataFrame([row.settings for row in rows], dtype=object)
+    settings = settings[sorted(settings, key=lambda name: (name != "n_states", not name.startswith("n_"), name))]
+    settings = pd.DataFrame({name: _typed(values) for name, values in settings.items()}, index=settings.index)
+    views = pd.DataFrame([row.view for row in rows])[axes]
+    if len({row.counts for row in rows}) > 1:
+        views["measure"] = ["mass" if row.counts else "density" for row in rows]
+    optional = ["bic", "left_out_error", "nmi", "accuracy"]
+    totals = pd.DataFrame([row.totals for row in rows], columns=["elpd", "se", "elpd_diff", "diff_se", *optional])
+    totals = totals.astype(float).drop(columns=[name for name in optional if totals[name].isna().all()])
+    table = pd.concat([pd.Series([row.point.name for row in rows], name="model"), settings, views, totals], axis=1)
+    return table.assign(
+        n_parameters=_typed(pd.Series([row.totals.get("n_parameters") for row in rows], dtype=object)),
+        simplest=[row.totals.get("simplest", False) for row in rows],
+        likelihood=[row.point.model.likelihood for row in rows],
+        converged=[row.totals.get("converged", False) for row in rows],
+        error=pd.Series([row.error for row in rows], dtype=object),
+    )
+
+
+def _typed(values: pd.Series) -> pd.Series:
+    whole = pd.api.types.infer_dtype(values) == "integer"
+    return values.astype("Int64") if whole and values.isna().any() else values.infer_objects()

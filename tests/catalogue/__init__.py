@@ -21,6 +21,16 @@ class Case:
     n_inputs: int = 0
     exact_gaps: bool = True  # an absent channel gives the marginal over the others, with no sample skipped
     variant: bool = False  # shares its code with another case, so the rows that compile new shapes are slow tests
+    slow: bool = False  # every row is a slow test
+    left_out: bool = True  # it predicts a channel from the others
+
+    @property
+    def standardised(self):
+        return not self.model.counts and not self.holds_code
+
+    @property
+    def holds_code(self):
+        return isinstance(getattr(self.model, "component", self.model), ln.HMM)
 
     def data(self, lengths=(30,) * 8, n_channels=4, seed=0):
         """Two sticky states that differ in mean and covariance, as a list of arrays."""
@@ -48,7 +58,7 @@ def all_cases():
     return [case for name in names for case in import_module(f"{__name__}.{name}").CASES]
 
 
-def cases(where=lambda case: True, *, new_shape=False):
+def cases(where=lambda case: True, *, new_shape=False, slow=False):
     """Parametrise a test over the cases, keeping each model on one worker so that it compiles once."""
     return pytest.mark.parametrize(
         "case",
@@ -56,7 +66,11 @@ def cases(where=lambda case: True, *, new_shape=False):
             pytest.param(
                 case,
                 id=case.name,
-                marks=[pytest.mark.xdist_group(case.name), *[pytest.mark.slow] * (new_shape and case.variant)],
+                marks=[
+                    pytest.mark.xdist_group(case.name),
+                    *[pytest.mark.slow]
+                    * bool(case.slow or (new_shape and case.variant) or (slow(case) if callable(slow) else slow)),
+                ],
             )
             for case in all_cases()
             if where(case)

@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from reference.given import assert_climbs, fit_at, forward_backward
+from reference.given import assert_climbs, forward_backward
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
@@ -36,7 +36,7 @@ def test_dwell_equals_a_sum_over_paths_with_negative_binomial_durations():
                 probability *= np.mean(stats.nbinom.pmf(length - left, left, leave))
                 probability *= table[state, runs[index + 1][0]] / leave
         scores.append(probability * np.exp(log_evidence[np.arange(6), path].sum()))
-    fit = fit_at(ln.GaussianHMM(3, "diag", dwell=stages), params, ln.Trials(x))
+    fit = ln.Fit.from_params(ln.GaussianHMM(3, "diag", dwell=stages), params, ln.Trials(x))
     assert fit.log_likelihood(x)[0] == pytest.approx(np.log(sum(scores)))
     marginals = np.einsum("p,ptk->tk", scores, np.eye(3)[paths]) / sum(scores)
     np.testing.assert_allclose(fit.state_probabilities(x)[0], marginals, atol=1e-10)
@@ -47,7 +47,7 @@ def test_driven_transitions_equal_a_plain_pass_and_the_online_step():
     x, inputs, weights = rng.normal(size=(8, 1)), rng.normal(0, 50, (8, 2)), rng.normal(0, 0.02, (3, 3, 2))
     params = PARAMS | {"variances": np.ones((3, 1)), "input_weights": weights}
     trials = ln.Trials(x, inputs=inputs)
-    fit = fit_at(ln.GaussianHMM(3, "diag", inputs=True), params, trials)
+    fit = ln.Fit.from_params(ln.GaussianHMM(3, "diag", inputs=True), params, trials)
     tables = softmax(np.log(params["transitions"]) + np.einsum("iju,tu->tij", weights, inputs), 2)
     total, filtered, _ = forward_backward(params["initial"], tables, evidence(x, params))
     assert fit.log_likelihood(trials)[0] == pytest.approx(total)
@@ -63,7 +63,9 @@ def test_em_recovers_a_driven_chain_whatever_the_inputs_units(dwell):
     weights[0, :, 0] = -1, 2, -1
     inputs = (np.random.default_rng(0).random((60, 200, 1)) < 0.2).astype(float)
     model = ln.GaussianHMM(3, "diag", inputs=True, dwell=dwell)
-    truth = fit_at(model, PARAMS | {"input_weights": weights}, ln.Trials(np.eye(2)[:, :1], inputs=np.ones((2, 1))))
+    truth = ln.Fit.from_params(
+        model, PARAMS | {"input_weights": weights}, ln.Trials(np.eye(2)[:, :1], inputs=np.ones((2, 1)))
+    )
     trials = truth.sample(60, 200, inputs=inputs)
     fit = ln.fit(model, trials, ln.EM(restarts=2, tol=1e-8), progress=False)
     assert_climbs(fit)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from reference.given import assert_climbs, fit_at, forward_backward
+from reference.given import assert_climbs, forward_backward
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
@@ -14,7 +14,7 @@ def test_a_gmmhmm_equals_scipy_in_likelihood_and_left_out_means():
     roots, weights, means = rng.normal(size=(2, 3, 2, 4)), rng.dirichlet([2] * 3, 2), rng.normal(size=(2, 3, 2))
     covariances, x = roots @ roots.mT, rng.normal(size=(1, 1, 2)) + rng.normal(size=(6, 1, 2))
     params = CHAIN | {"mixture_weights": weights, "means": means, "covariances": covariances}
-    fit = fit_at(ln.GMMHMM(2, 3, "full"), params, ln.Trials(x))
+    fit = ln.Fit.from_params(ln.GMMHMM(2, 3, "full"), params, ln.Trials(x))
     each = [stats.multivariate_normal(means[i], covariances[i]).logpdf(x[:, 0]) for i in np.ndindex(2, 3)]
     joint = np.transpose(each).reshape(-1, 2, 3) + np.log(weights * CHAIN["initial"][:, None])
     np.testing.assert_allclose(fit.log_likelihood(x), logsumexp(joint, (1, 2)))
@@ -30,7 +30,7 @@ def test_a_gmmhmm_equals_scipy_in_likelihood_and_left_out_means():
 def test_a_gmmhmm_finds_states_that_share_their_mean_and_variances():
     corners = 2.0 * np.array([[[1, 1], [-1, -1]], [[1, -1], [-1, 1]]])
     params = {"mixture_weights": np.full((2, 2), 0.5), "means": corners, "variances": np.full((2, 2, 2), 0.3)}
-    truth = fit_at(ln.GMMHMM(2, 2), CHAIN | params, ln.Trials(np.eye(2)))
+    truth = ln.Fit.from_params(ln.GMMHMM(2, 2), CHAIN | params, ln.Trials(np.eye(2)))
     trials = truth.sample(20, 100)
     fit = ln.fit(ln.GMMHMM(2, 2), trials, progress=False)
     assert_climbs(fit)
@@ -42,7 +42,7 @@ def test_a_poisson_hmm_equals_scipy_with_gaps():
     rng = np.random.default_rng(0)
     rates, x = rng.gamma(2, size=(2, 3)), rng.poisson(2, (9, 3)).astype(float)
     x[2, 1] = x[5] = np.nan
-    fit = fit_at(ln.PoissonHMM(2), CHAIN | {"rates": rates}, ln.Trials(x))
+    fit = ln.Fit.from_params(ln.PoissonHMM(2), CHAIN | {"rates": rates}, ln.Trials(x))
     total, _, _ = forward_backward(*CHAIN.values(), np.nansum(stats.poisson(rates).logpmf(x[:, None]), -1))
     assert fit.log_likelihood(x)[0] == pytest.approx(total)
 
@@ -50,7 +50,7 @@ def test_a_poisson_hmm_equals_scipy_with_gaps():
 @pytest.mark.slow
 def test_a_poisson_hmm_recovers_sparse_rates():
     rates = np.random.default_rng(1).gamma(1, 0.4, (2, 30))
-    trials = fit_at(ln.PoissonHMM(2), CHAIN | {"rates": rates}, ln.Trials(np.eye(30))).sample(40, 100)
+    trials = ln.Fit.from_params(ln.PoissonHMM(2), CHAIN | {"rates": rates}, ln.Trials(np.eye(30))).sample(40, 100)
     fit = ln.fit(ln.PoissonHMM(2), trials, progress=False)
     np.testing.assert_allclose(fit.params["rates"], rates, atol=0.12)
     np.testing.assert_allclose(fit.params["transitions"], CHAIN["transitions"], atol=0.03)

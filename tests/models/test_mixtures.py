@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
-from compiling import counting_compilations
-from reference.given import assert_climbs, fit_at, forward_backward
+from reference.given import assert_climbs, forward_backward
 from scipy import stats
 from scipy.linalg import block_diag
 
 import latentneuro as ln
 from latentneuro.analysis import trial_clusters
 from latentneuro.models.mixtures.starts import dissimilar, outliers
+from latentneuro.testing.suite import counting_compilations
 
 pytestmark = pytest.mark.filterwarnings("ignore::latentneuro.FitWarning")
 
@@ -18,7 +18,7 @@ def small():
     trials, _, _, params = ln.datasets.clustered_trials(4, 9, 3, n_clusters=2, n_states=2, noise=2.0)
     trials = ln.Trials([x[:length] for x, length in zip(trials.arrays, (9, 4, 1, 3), strict=True)])
     params["cluster_weights"] = np.array([0.3, 0.7])
-    return trials, params, fit_at(ln.MHMFA(2, 2, 1), params, trials)
+    return trials, params, ln.Fit.from_params(ln.MHMFA(2, 2, 1), params, trials)
 
 
 def block_diagonal(params, x, channels=slice(None)):
@@ -77,7 +77,7 @@ def test_a_mixture_of_driven_autoregressions_with_dwell_times(tmp_path):
     assert trial_clusters.accuracy(clusters, fit.clusters(trials)) == 1
     assert not model.has("latents")
     fit.save(tmp_path / "fit.npz")
-    for other in (ln.load(tmp_path / "fit.npz"), fit_at(model, fit.params, trials)):
+    for other in (ln.load(tmp_path / "fit.npz"), ln.Fit.from_params(model, fit.params, trials)):
         np.testing.assert_allclose(other.cluster_probabilities(trials), fit.cluster_probabilities(trials), atol=1e-9)
     changed = trials.replace(data=x + 100 + [0, 3] * rng.normal(size=x.shape))
     before, after = (np.array(fit.predict_left_out(data))[..., 1] for data in (trials, changed))
@@ -90,10 +90,12 @@ def test_a_mixture_of_driven_autoregressions_with_dwell_times(tmp_path):
 @pytest.mark.slow
 def test_samples_and_latents_follow_the_trials_cluster():
     trials, clusters, _, params = ln.datasets.clustered_trials(n_clusters=2)
-    fit = fit_at(ln.MHMFA(2, 3, 1), params | {"cluster_weights": np.array([0.2, 0.8])}, trials)
+    fit = ln.Fit.from_params(ln.MHMFA(2, 3, 1), params | {"cluster_weights": np.array([0.2, 0.8])}, trials)
     assert fit.clusters(fit.sample(300, 50)).mean() == pytest.approx(0.8, abs=0.08)
     assert (np.array(fit.sample_states(trials)) // 3 == clusters[:, None]).all()
-    alone = fit_at(ln.HMFA(3, 1), {name: value[1] for name, value in params.items() if value.ndim > 1}, trials)
+    alone = ln.Fit.from_params(
+        ln.HMFA(3, 1), {name: value[1] for name, value in params.items() if value.ndim > 1}, trials
+    )
     np.testing.assert_allclose(*(np.array(each.latents(trials))[clusters == 1] for each in (fit, alone)), atol=1e-9)
 
 
@@ -155,3 +157,22 @@ def test_real_reaches_at_default_settings(data_folder, name, n_clusters, target,
     scores = [trial_clusters.nmi(trials.labels, fit.clusters(trials)) for fit in fits]
     print(name, size, np.round(scores, 3))
     assert min(scores) >= target
+
+
+@pytest.mark.parametrize("floored", [False, True])
+def test_minibatches_average_to_the_whole_objective(floored, float64):
+    import jax
+
+    from latentneuro.inference.bayes.target import Target, potential_and_gradient
+    from latentneuro.inference.problem import Problem
+
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(12, 10, 2))
+    problem = Problem.of(ln.MixtureOfHMMs(ln.GaussianHMM(1, "diag"), 2), ln.Trials(np.maximum(x, -1) if floored else x))
+    whole, position = problem.batch(), 0.3 * rng.normal(size=9)
+    stacked = ln.SVI(batch_size=2)._minibatches(problem, whole, rng)
+    batches = [jax.tree.map(lambda leaf, index=index: leaf[index], stacked) for index in range(6)]
+    expected, *found = (
+        potential_and_gradient(Target(problem.model, each, {}), position)[0] for each in [whole, *batches]
+    )
+    assert np.mean(found) == pytest.approx(float(expected), rel=1e-12)

@@ -158,12 +158,24 @@ def test_samples_refit_to_the_same_parameters(fitted):
     assert 0.5 < again["drift"] / fit.params["drift"] < 2
 
 
-def test_left_out_channels_equal_a_dense_gaussian(float64):
+def test_channels_left_out_with_their_past_known_equal_a_dense_gaussian(float64):
     x = np.random.default_rng(0).normal(size=(8, 3))
-    predicted = jax.jit(lambda batch: MODEL.predict_left_out(PARAMS, MODEL.prepare(batch), False))(packed([x])[0])
+    predicted = jax.jit(lambda batch: MODEL.predict_left_out(PARAMS, MODEL.prepare(batch), True))(packed([x])[0])
     _, residual, kernel, _ = dense(x, PARAMS)
     precision = np.linalg.inv(np.kron(kernel, PARAMS["noise"]))
     assert_allclose(predicted[-1, 0], x[-1] - (precision @ residual.ravel() / np.diag(precision))[-3:])
+
+
+def test_a_wholly_hidden_channel_equals_a_dense_gaussian_where_the_weights_stay(float64):
+    x, params = np.random.default_rng(0).normal(size=(8, 3)), PARAMS | {"spread": np.zeros(()), "drift": np.zeros(())}
+    predicted = jax.jit(lambda batch: MODEL.predict_left_out(params, MODEL.prepare(batch), False))(packed([x])[0])
+    to_residual = np.eye(24) - np.kron(np.eye(8, k=-1), params["weights"])
+    noise = np.kron(np.diag([1 + params["unknown_past"], *[1] * 7]), params["noise"])
+    precision = to_residual.T @ np.linalg.solve(noise, to_residual)
+    pull = precision @ (x.ravel() - np.linalg.solve(to_residual, np.tile(params["bias"], 8)))
+    for channel in range(3):
+        own = slice(channel, None, 3)
+        assert_allclose(predicted[:, 0, channel], x[:, channel] - np.linalg.solve(precision[own, own], pull[own]))
 
 
 def test_online_steps_and_centrality_with_gaps(fitted):

@@ -4,7 +4,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from kalman import dense_gaussian as dense
+from reference import dense_gaussian as dense
 from scipy.special import logsumexp
 
 

@@ -1,18 +1,7 @@
-"""Fits with given parameters, and a plain forward-backward pass to check them against."""
-
-import dataclasses
+"""A plain forward-backward pass to check fits against."""
 
 import numpy as np
 from scipy.special import logsumexp
-
-import latentneuro as ln
-from latentneuro.inference.problem import Problem
-
-
-def fit_at(model, params, trials):
-    """A fit whose parameters are `params`, in the data's units."""
-    setup = Problem.of(dataclasses.replace(model, start=params), trials).setup
-    return ln.Fit(setup, setup.standard_model.start, np.zeros(1), True, {}, [])
 
 
 def forward_backward(initial, tables, log_evidence):

@@ -12,8 +12,8 @@ import latentneuro as ln
 from latentneuro.selection.class_tests import compare_classes, signed_rank_test
 from latentneuro.selection.folds import balanced_sets, make_folds
 from latentneuro.selection.grids import Point, View
-from latentneuro.selection.rows import Row, ranked
-from latentneuro.selection.running.jobs import Record
+from latentneuro.selection.ranking import Row, ranked
+from latentneuro.selection.scoring import Record
 
 MODEL = ln.GMM(2)
 

@@ -3,7 +3,6 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
-from compiling import counting_compilations
 from selection import small
 
 import latentneuro as ln
@@ -11,6 +10,7 @@ from latentneuro.cli import main
 from latentneuro.selection.folds import make_folds, thinned
 from latentneuro.selection.metrics import nmi
 from latentneuro.selection.running import jobs
+from latentneuro.testing.suite import counting_compilations
 
 pytestmark = pytest.mark.filterwarnings("ignore::latentneuro.FitWarning")
 ONE = small.grid(stickiness=5.0)
@@ -19,7 +19,7 @@ ONE = small.grid(stickiness=5.0)
 def by_hand(model, trials, fraction=1.0):
     """The loop that a sweep replaces: each trial's held-out log density, and each fold's fit and test trials."""
     scores, folds = np.empty(len(trials)), []
-    for train, test in thinned(make_folds(trials, small.FOLDS), fraction, 0):
+    for train, test in thinned(make_folds(trials, small.FOLDS), fraction, 0).folds:
         fit = ln.fit(model, trials[train], small.ENGINE, progress=False)
         scores[test] = fit.log_likelihood(trials[test])
         folds.append((fit, trials[test]))
@@ -85,7 +85,7 @@ def test_padding_to_a_shared_shape_changes_nothing():
 def test_training_subsets_are_nested_balanced_and_never_held_out():
     labels = np.repeat([0, 1, 2], [80, 40, 40])
     plan = make_folds(ln.Trials(np.zeros((160, 2, 1)), labels=labels), 4)
-    for tenth, half, whole in zip(thinned(plan, 0.1, 0), thinned(plan, 0.5, 0), plan.folds, strict=True):
+    for tenth, half, whole in zip(thinned(plan, 0.1, 0).folds, thinned(plan, 0.5, 0).folds, plan.folds, strict=True):
         assert set(tenth.train) < set(half.train) < set(whole.train)
         assert list(np.bincount(labels[tenth.train])) == [6, 3, 3]
         assert list(tenth.test) == list(whole.test)

@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 from ..._support.progress import progress_bar
 from ..._support.summary import Summarised
 from ...data.convert import as_trials
+from ...data.matching import with_channels
 from ...data.trials import Trials
 from ...errors import InputError, check_count, check_number, listed, warn
-from ...features import select_channels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,11 +41,7 @@ class StableStates(Summarised):
 
     def states(self, data: Any) -> list[np.ndarray]:
         """For each trial, the nearest centroid at each time, on the channels that are seen. -1 where none is."""
-        trials = as_trials(data)
-        if trials.n_channels != len(self.channels):
-            raise InputError(f"The data have {trials.n_channels} channels, but the centroids {len(self.channels)}.")
-        if trials.channels != self.channels and sorted(trials.channels) == sorted(set(self.channels)):
-            trials = select_channels(trials, self.channels)
+        trials = with_channels(as_trials(data), self.channels, "the centroids were fitted to")
         paths = []
         for array in trials.arrays:
             distances = [np.nansum(((array - centroid) / self.scale) ** 2, axis=1) for centroid in self.centroids]

@@ -38,7 +38,7 @@ def whiteness(fit: Fit, trials: Any, *, max_lag: int | None = None, probability:
     n_states, n_lags = source.coefficients.shape[1:3]
     max_lag = n_lags + 10 if max_lag is None else max_lag
     check_count("max_lag", max_lag, n_lags + 1)
-    trials = fit._checked(trials)
+    trials = fit.conform(trials)
     # A gap between trials keeps lags and pairs within their own.
     gap = np.full((max_lag, trials.n_channels), np.nan)
     design = lagged(np.concatenate([part for x in trials.arrays for part in (gap, x)]), n_lags)

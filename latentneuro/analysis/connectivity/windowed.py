@@ -8,7 +8,7 @@ import numpy as np
 from ..._support.machine import check_memory
 from ..._support.summary import Summarised
 from ...data.convert import as_trials
-from ...data.scaling import measure
+from ...data.dataset import measure
 from ...data.trials import in_samples, stacked
 from ...errors import InputError, check_count, check_number, warn
 from ...models import mvar

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array
 
+from ...data.batch import round_length
 from ...kernels import gaussian
 from ...kernels.filter import forward_filter
 from ...kernels.gaussian import Gaussian, KnownGainBelief, Observation, System, Transition
 from ...kernels.kalman import at_every_step, in_every_lane, split_fixed
 from ...kernels.steady_state import steady_state
 from ...precision import computing_in
-from ..arrays import power_of_two
 from .recording import delayed
 from .state_space import StateSpace
 
@@ -116,11 +116,11 @@ def filter_subsets(
     blocks = [np.nan_to_num(values[rows]) for rows in members]
     size, lanes = model.tuning.shape[1], 1 if len(subsets) == 1 else _SUBSETS_AT_ONCE
     # Sizes are rounded up so that folds and trials of other lengths reuse one compiled program.
-    padding = (0, power_of_two(max(len(first), 256)) - len(first))
+    padding = (0, round_length(len(first)) - len(first))
     pattern, first, means = np.pad(pattern, padding), np.pad(first, padding, constant_values=True), []
     for start in range(0, len(subsets), lanes):
         readouts, projected = (
-            np.zeros((power_of_two(len(patterns)), size, size, lanes)),
+            np.zeros((round_length(len(patterns), 1), size, size, lanes)),
             np.zeros((len(first), size, lanes)),
         )
         for lane, subset in enumerate(subsets[start : start + lanes]):

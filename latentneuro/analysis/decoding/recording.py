@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from ...data.convert import as_trials
+from ...data.matching import match_channels, match_rate, unnamed
 from ...data.trials import Trials
-from ...errors import InputError, listed
+from ...errors import InputError
+
+_OWNER = "the decoder was calibrated on"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,7 @@ class Recording:
                 "Bin both alike."
             )
         names = kinematics.channels
-        if _unnamed(names):
+        if unnamed(names):
             names = [f"state{index}" for index in range(len(names))]
         source = neural if neural.sfreq or not kinematics.sfreq else neural.replace(sfreq=kinematics.sfreq)
         return cls(joined(neural), joined(kinematics), starts(neural.lengths), source, names)
@@ -78,26 +81,9 @@ def delayed(values: np.ndarray, first: np.ndarray, lags: np.ndarray | int) -> np
 
 
 def columns(given: Sequence[str], wanted: Sequence[str], what: str) -> list[int]:
-    """Where each wanted column is: by name if both sides have names, and otherwise by position."""
-    if list(given) == list(wanted) or _unnamed(given) or _unnamed(wanted):
-        if len(given) != len(wanted):
-            raise InputError(
-                f"The {what} have {len(given)} columns, but the decoder was calibrated on {len(wanted)}. Give all of "
-                "them, with NaN for one that is lost."
-            )
-        return list(range(len(wanted)))
-    if absent := [name for name in wanted if list(given).count(name) != 1]:
-        raise InputError(
-            f"The {what} lack or repeat {listed(absent)}, on which the decoder was calibrated. Give each once, with "
-            "NaN for one that is lost."
-        )
-    return [list(given).index(name) for name in wanted]
+    """Where each of a decoder's columns is."""
+    return match_channels(given, wanted, _OWNER, what, strict=True, noun="columns")
 
 
 def check_rate(calibrated: float | None, given: float | None) -> None:
-    if calibrated and given and not np.isclose(calibrated, given, rtol=1e-3):
-        raise InputError(f"The decoder was calibrated at {calibrated:g} Hz, but these data are at {given:g} Hz.")
-
-
-def _unnamed(names: Sequence[str]) -> bool:
-    return all(name in (f"ch{index}", f"state{index}") for index, name in enumerate(names))
+    match_rate(given, calibrated, _OWNER, strict=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...data.scaling import measure
+from ...data.dataset import measure
 from ...data.trials import Trials
 from ...errors import InputError, check_choice, check_count, check_number, listed
 from ...features import wavelets

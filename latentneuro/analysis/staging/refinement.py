@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...data.batch import Batch
+from ...data.batch import Batch, round_length
 from ...kernels.categorical import smooth_states
 from ...models.base import Values
 from ...models.hmm.gaussian import GMMHMM
 from ...precision import computing_in
 from .embedding import recorded
-from .stage_model import StageModel, bucket, draw_from_stages, fit_mixtures, padded
+from .stage_model import StageModel, draw_from_stages, fit_mixtures
 from .subjects import UNLABELLED
 
 _LABEL_ERROR = 0.05
@@ -63,14 +63,15 @@ def baum_welch(
     anchors = np.log(np.where(told, 1 - _LABEL_ERROR, _LABEL_ERROR / (n_stages - 1))) * told.any(1, keepdims=True)
 
     def in_one_lane(values: np.ndarray, filler: float = 0) -> Any:
-        return padded(values, bucket(len(points)), filler)[:, None]
+        padding = np.full((round_length(len(points)) - len(points), *values.shape[1:]), filler, values.dtype)
+        return np.concatenate([values, padding])[:, None]
 
     position = in_one_lane(np.concatenate([np.arange(len(own)) for own in codes]), -1)
     ones: Any = np.ones(1)
     batch = Batch(in_one_lane(np.nan_to_num(points)), None, None, position, np.zeros_like(position), ones)
     weight = np.concatenate(weights)
     data = batch, *map(in_one_lane, (weight[:, None] * anchors, weight * recorded(points), told.astype(float)))
-    hmm = GMMHMM(n_stages, model.n_mixtures, "full", stickiness=0.0, allowed=(params["transitions"] > 0).tolist())
+    hmm = model.fit.model
     history: list[float] = []
     for _ in range(_MOST_ITERATIONS):
         following, objective, agreement = jax.device_get(_iterate(hmm, params, *data))

@@ -2,26 +2,21 @@
 
 import warnings
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
-from ...kernels.categorical import ChainTables, filter_states, smooth_states, step_states
-from ...kernels.paths import most_likely_path
+from ...data.batch import Capacity, round_length
+from ...data.trials import Trials
+from ...inference.result import Fit
 from ...models.base import Values
-from ...models.emissions.base import Rows
 from ...models.hmm.gaussian import GMMHMM
 from ...models.parameters import Prior
-from ...precision import computing_in
-from ..arrays import power_of_two
 from .embedding import recorded
 from .subjects import UNLABELLED, count_moves
 
 _PRIOR = Prior()
-_ROWS_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -43,35 +38,23 @@ class StageModel:
     def standardise(self, coordinates: np.ndarray) -> np.ndarray:
         return (coordinates[:, : self.n_dimensions] - self.offset) / self.scale
 
-    @computing_in()
-    def log_evidence(self, coordinates: np.ndarray) -> np.ndarray:
-        """log p(recording | stage), `(time, stage)`. A gap says nothing."""
-        count = -(-len(coordinates) // _ROWS_AT_ONCE)
-        blocks = np.split(padded(np.nan_to_num(self.standardise(coordinates)), count * _ROWS_AT_ONCE), count)
-        densities = np.concatenate([_log_density(self.params, block) for block in blocks])
-        return np.where(recorded(coordinates)[:, None], densities[: len(coordinates)], 0)
+    @cached_property
+    def fit(self) -> Fit:
+        """The same model as any other fit, on standardised coordinates."""
+        allowed = (self.params["transitions"] > 0).tolist()
+        model = GMMHMM(len(allowed), self.n_mixtures, "full", stickiness=0.0, allowed=allowed)
+        return Fit.from_params(model, self.params)
 
     def path(self, coordinates: np.ndarray) -> np.ndarray:
-        return self._decode("path", coordinates)
+        return self._decode("states", coordinates)
 
     def probabilities(self, coordinates: np.ndarray, causal: bool) -> np.ndarray:
-        return self._decode("filtered" if causal else "smoothed", coordinates)
+        return self._decode("state_probabilities", coordinates, causal)
 
-    @computing_in()
-    def step(self, state: np.ndarray | None, coordinates: np.ndarray) -> np.ndarray:
-        """The log probabilities `(stage, 1)` after one more recording. `state` is None before the first."""
-        return np.asarray(_step(self._chain, state, self.log_evidence(coordinates[None]).T))
-
-    @property
-    def _chain(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.params["initial"], self.params["transitions"]
-
-    @computing_in()
-    def _decode(self, what: str, coordinates: np.ndarray) -> np.ndarray:
-        length = len(coordinates)
-        time = np.arange(bucket(length))[:, None]
-        evidence = padded(self.log_evidence(coordinates), len(time))[..., None]
-        return np.array(_decode(what, self._chain, evidence, time == 0, time < length))[:length, ..., 0]
+    def _decode(self, method: str, coordinates: np.ndarray, *options: Any) -> np.ndarray:
+        subject = Trials(self.standardise(coordinates))
+        capacity = Capacity.of(subject)._replace(n_times=round_length(len(coordinates)))
+        return self.fit._per_sample(method, subject, capacity=capacity, options=options)[0]
 
 
 def fit_supervised(
@@ -107,15 +90,6 @@ def draw_from_stages(params: Values, count: int, rng: np.random.Generator) -> li
     return draws
 
 
-def bucket(length: int) -> int:
-    """The length to which a subject is padded."""
-    return max(_ROWS_AT_ONCE, power_of_two(length))
-
-
-def padded(values: np.ndarray, length: int, filler: float = 0) -> np.ndarray:
-    return np.concatenate([values, np.full((length - len(values), *values.shape[1:]), filler, values.dtype)])
-
-
 def _mixture(points: np.ndarray, n_mixtures: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.mixture import GaussianMixture
@@ -140,23 +114,3 @@ def _mixture(points: np.ndarray, n_mixtures: int, seed: int) -> tuple[np.ndarray
     variances, axes = np.linalg.eigh(covariances[source])
     shifts = 0.5 * (copy - (n_copies - 1) / 2)[:, None] * np.sqrt(variances[:, -1:]) * axes[..., -1]
     return weights[source] / n_copies, means[source] + shifts, covariances[source]
-
-
-@jax.jit
-def _log_density(params: Values, x: Any) -> Array:
-    n_stages, n_mixtures = params["mixture_weights"].shape
-    emission = GMMHMM(n_stages, n_mixtures, "full").emission
-    return emission.log_density(emission.precompute(params), Rows(x, None, None, 0))  # type: ignore[arg-type]
-
-
-@partial(jax.jit, static_argnums=0)
-def _decode(what: str, chain: Any, log_evidence: Any, first: Any, valid: Any) -> Array:
-    problem = ChainTables.of(*chain, sparse=True), log_evidence, first, valid
-    if what == "path":
-        return most_likely_path(*problem)
-    return filter_states(*problem)[0] if what == "filtered" else smooth_states(*problem).probabilities
-
-
-@jax.jit
-def _step(chain: Any, state: Any, log_evidence: Any) -> Array:
-    return step_states(ChainTables.of(*chain, sparse=True), state, log_evidence)

@@ -1,7 +1,7 @@
 """Stager: the fitted pipeline, from recordings to stages."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from ..._support.archive import write_archive
 from ..._support.files import PathLike
 from ..._support.summary import Summarised
-from ...errors import InputError, listed, warn
+from ...data.chunks import columns
+from ...data.matching import match_channels, unnamed
+from ...errors import InputError, listed
 from ...features.wavelets import Window, as_windows
 from .embedding import Embedding, recorded
 from .frames import Evoked, Frames
@@ -94,7 +96,7 @@ class Stager(Summarised):
         """Write the whole pipeline as one .npz file that `ln.load` opens."""
         parts = {"frames": self._frames.to_content(), "embedding": self._embedding.to_content()}
         content = {name.lstrip("_"): value for name, value in vars(self).items()}
-        write_archive(path, "stager", content | parts | {"model": vars(self._model)})
+        write_archive(path, "stager", content | parts | {"model": asdict(self._model)})
 
     @classmethod
     def _from_content(cls, content: dict[str, Any]) -> "Stager":
@@ -112,19 +114,19 @@ class Stager(Summarised):
     def _checked(self, sequences: Any) -> list[np.ndarray]:
         """The subjects' arrays, with named features in the fitted order."""
         arrays, trials = as_sequences(sequences, self.evoked is not None)
+        if (
+            trials is not None
+            and self.features is not None
+            and not (unnamed(trials.channels) or unnamed(self.features))
+        ):
+            order = match_channels(trials.channels, self.features, "the stager was fitted to", noun="features")
+            arrays = [columns(array, order) for array in arrays]
         if arrays[0].shape[1:] != self._frames.shape:
             what = "(features,)" if self.evoked is None else "(samples, channels)"
             raise InputError(
                 f"Each recording has {what} = {arrays[0].shape[1:]}, but the stager was fitted to "
                 f"{self._frames.shape}. Give a list with one array for each subject, recordings first."
             )
-        if trials is None or self.features is None or trials.channels == self.features:
-            return arrays
-        if sorted(trials.channels) == sorted(set(self.features)):
-            return [array[:, [trials.channels.index(name) for name in self.features]] for array in arrays]
-        if [f"ch{index}" for index in range(trials.n_channels)] not in (trials.channels, self.features):
-            others = [name for name, own in zip(trials.channels, self.features, strict=True) if name != own]
-            warn(f"Feature {listed(others)} has another name in the stager. Features are matched by position.")
         return arrays
 
     def _summary(self) -> tuple[str, dict[str, Any]]:
@@ -151,7 +153,7 @@ class OnlineStager:
         """Begin a new subject."""
         self._read = self._frames.reader()
         self._recent: deque[np.ndarray] = deque(maxlen=self._embedding.sizes.n_delays)
-        self._state: np.ndarray | None = None
+        self._filter = self._model.fit.online()
 
     def step(self, recording: ArrayLike | None) -> np.ndarray:
         """Take in the next recording, or None for one that was missed. Returns each stage's probability."""
@@ -160,8 +162,7 @@ class OnlineStager:
         if recorded(frame)[0]:
             self._recent.append(frame[0])
             coordinates = self._embedding(np.array(self._recent))[-1]
-        self._state = self._model.step(self._state, coordinates)
-        return np.exp(self._state[:, 0])
+        return self._filter.step(self._model.standardise(coordinates[None])[0])
 
     def _checked(self, recording: ArrayLike | None) -> np.ndarray:
         shape = self._frames.shape

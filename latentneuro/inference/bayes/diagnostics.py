@@ -12,6 +12,7 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
+from ...errors import Notice
 from ...models.base import Values
 from ..problem import Setup
 
@@ -48,29 +49,33 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
 
 
-def sampling_warnings(table: "pd.DataFrame", sampler: Mapping[str, np.ndarray]) -> list[str]:
+def sampling_warnings(table: "pd.DataFrame", sampler: Mapping[str, np.ndarray]) -> list[Notice]:
     """What is wrong with the chains and what to try, from `Posterior.diagnostics` and the sampler's statistics."""
     diverging, notes = sampler["diverging"], []
     if diverging.any():
-        notes.append(
+        text = (
             f"{diverging.sum():,} of {diverging.size:,} draws ended in a divergence: the sampler met a region too "
             "narrow for its steps, so intervals may be biased. Try target_accept=0.95, or fewer states or factors."
         )
+        notes.append(Notice(text, "divergences"))
     if table.r_hat.isna().all():
-        return [*notes, "The chains never moved, so the draws are no posterior. Raise warmup, or try a smaller model."]
+        text = "The chains never moved, so the draws are no posterior. Raise warmup, or try a smaller model."
+        return [*notes, Notice(text, "stuck_chains")]
     if table.r_hat.max() > _HIGHEST_R_HAT:
-        notes.append(
+        text = (
             f"The chains disagree about {table.r_hat.idxmax()!r} (R-hat {table.r_hat.max():.3f}, above "
             f"{_HIGHEST_R_HAT}). Raise draws and warmup. If that does not help, the data may not support this many "
             "states or factors."
         )
+        notes.append(Notice(text, "r_hat"))
     if table.ess.min() < (least := _LEAST_ESS_A_CHAIN * len(diverging)):
         cut_short = sampler["reached_max_treedepth"].mean() > 0.1
-        notes.append(
+        text = (
             f"The draws of {table.ess.idxmin()!r} are worth only {table.ess.min():.0f} independent ones (the effective "
             f"sample size, ESS, should reach {least}), so its intervals are rough. Raise draws"
             + (", and max_depth, which cut many iterations short." if cut_short else ".")
         )
+        notes.append(Notice(text, "few_effective_draws"))
     return notes
 
 

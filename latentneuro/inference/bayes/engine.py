@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._support.machine import check_memory, one_blas_thread
 from ..._support.progress import Advance
-from ...errors import InputError, check_count
+from ...errors import ABOUT_EM, InputError, Notice, check_count
 from ...models.base import Model, compiled
 from ...models.symmetry import align
 from ...precision import computing_in
@@ -31,7 +31,7 @@ class Samples(NamedTuple):
     white: np.ndarray  # (chain, draw, coordinate), in the preconditioner that it was given
     history: np.ndarray  # in standardised units
     sampler: dict[str, np.ndarray]  # a Markov chain's statistics, each (chain, draw), under ArviZ's names
-    warnings: list[str]
+    warnings: list[Notice]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +91,7 @@ class BayesianEngine(Engine):
             posterior = self._gather(problem, Target(model, batch, {}), start, preconditioner, found, advance)
         notes = found.warnings + (sampling_warnings(posterior.diagnostics(), found.sampler) if found.sampler else [])
         # How EM stopped no longer matters, but what it saw of the data and the states does.
-        kept = [note for note in start.warnings if not note.startswith("EM ")]
+        kept = [note for note in start.warnings if note.kind not in ABOUT_EM]
         return replace(posterior, method=self.describe() | {"seed": seed}, converged=not notes, warnings=kept + notes)
 
     def _gather(

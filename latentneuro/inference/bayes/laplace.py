@@ -24,8 +24,7 @@ def approximate(
 ) -> tuple[Preconditioner, dict[str, Anchor]]:
     """A normal approximation, dense for up to `most_dense` coordinates, and anchors for loadings that can rotate."""
     size = batch.size
-    # A probability that EM left at zero lies at infinity.
-    centre = np.nan_to_num(np.asarray(unconstrain(model, params, size)), posinf=20, neginf=-20)
+    centre = np.asarray(unconstrain(model, params, size))
     if not centre.size:
         raise InputError(f"Every parameter of {model!r} is fixed, so there is no posterior. Freeze fewer, or use EM.")
     rotating = rotating_loadings(model, size)

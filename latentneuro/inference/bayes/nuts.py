@@ -1,6 +1,5 @@
 """The No-U-Turn sampler: NumPyro's kernel, driven so that it compiles once for each shape."""
 
-import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import KW_ONLY, dataclass
@@ -16,7 +15,7 @@ from numpyro.infer.util import ParamInfo
 
 from ..._support.compiling import outermost_jit
 from ..._support.machine import usable_cores
-from ..._support.progress import Advance
+from ..._support.progress import Advance, rounds
 from ...errors import check_choice, check_count, check_number
 from ...precision import computing_in
 from ..problem import Problem
@@ -24,7 +23,6 @@ from .engine import BayesianEngine, Samples
 from .target import Preconditioner, Target, potential_and_gradient
 
 _MOST_STEPS = 100  # in one compiled call
-_SECONDS_A_CALL = 0.5
 _DISPERSION = 2.0  # posterior standard deviations
 _CLEAR_RATIO = 1.8  # between two variances
 
@@ -105,20 +103,16 @@ class NUTS(BayesianEngine):
         return Samples(kept.pop("white"), history, kept, [])
 
     def _run_chains(self, sample: Callable, states: list[HMCState], advance: Advance) -> dict[str, np.ndarray]:
-        """Advance all chains in short rounds, between which progress shows and an interrupt takes effect."""
-        total, done, count, rounds = self.warmup + self.draws, 0, 1, []
+        total = self.warmup + self.draws
+        recorded = []
         # NumPyro can trace in one thread only, so the program is compiled before the others start.
         sample(states[0], 0)
         with ThreadPoolExecutor(min(len(states), usable_cores())) as pool:
-            while done < total:
-                count, began = min(count, total - done), time.perf_counter()
+            for _, count in rounds(total, _MOST_STEPS, growth=4):
                 states, records = map(list, zip(*pool.map(partial(sample, count=count), states), strict=True))
-                rounds.append(_joined(records, 0))
-                done += count
+                recorded.append(_joined(records, 0))
                 advance(count / total)
-                affordable = count * _SECONDS_A_CALL / (time.perf_counter() - began)
-                count = int(np.clip(affordable, 1, min(4 * count, _MOST_STEPS)))
-        return _joined(rounds, 1)
+        return _joined(recorded, 1)
 
 
 def _joined(records: list[Any], axis: int) -> dict[str, np.ndarray]:

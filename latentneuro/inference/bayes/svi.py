@@ -1,6 +1,5 @@
 """Stochastic variational inference: a normal guide over the unconstrained parameters, fitted with optax."""
 
-import time
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
@@ -15,9 +14,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..._support.compiling import outermost_jit
 from ..._support.machine import check_memory
-from ..._support.progress import Advance
+from ..._support.progress import Advance, rounds
 from ...data.batch import Batch, Capacity
-from ...errors import check_choice, check_count, check_number
+from ...errors import Notice, check_choice, check_count, check_number
 from ...models.parameters import Params
 from ..problem import Problem
 from .engine import BayesianEngine, Samples
@@ -31,7 +30,6 @@ _OPTIMISERS = {
 }
 _MOST_DENSE = {"auto": 500, "full": 2000}
 _MOST_STEPS = 200  # in one compiled call
-_SECONDS_A_CALL = 0.5
 
 
 @dataclass(frozen=True)
@@ -88,24 +86,14 @@ class SVI(BayesianEngine):
     ) -> Samples:
         target = target._replace(batch=self._minibatches(problem, target.batch, rng))
         guide, seed = self._first_guide(preconditioner, rng), rng.integers(2**31)
-        state, count = (guide, _fresh_moments(guide, self.optimiser)), 1
+        state = guide, _fresh_moments(guide, self.optimiser)
         history: list[float] = []
-        while len(history) < self.steps:
-            count, began = min(count, self.steps - len(history)), time.perf_counter()
+        for done, count in rounds(self.steps, _MOST_STEPS):
             state, bounds = _descend(
-                target,
-                preconditioner,
-                state,
-                seed,
-                len(history),
-                count,
-                self.steps,
-                float(self.learning_rate),
-                self.optimiser,
+                target, preconditioner, state, seed, done, count, self.steps, float(self.learning_rate), self.optimiser
             )
             history += np.asarray(bounds)[:count].tolist()
             advance(count / self.steps)
-            count = int(np.clip(count * _SECONDS_A_CALL / (time.perf_counter() - began), 1, _MOST_STEPS))
         white = np.asarray(_draw(state[0], rng.integers(2**31), self.draws))
         return Samples(white[None], np.array(history), {}, _warnings(np.array(history), white.shape[1]))
 
@@ -193,17 +181,21 @@ def _draw(guide: Params, seed: int, count: int) -> Array:
     return jax.lax.map(_distribution(guide).sample, jax.random.split(jax.random.key(seed), count))
 
 
-def _warnings(history: np.ndarray, n_coordinates: int) -> list[str]:
+def _warnings(history: np.ndarray, n_coordinates: int) -> list[Notice]:
     finite = history[np.isfinite(history)]
     if len(finite) < 0.95 * len(history):
-        return [
+        text = (
             f"SVI skipped {len(history) - len(finite):,} of {len(history):,} steps whose density was not finite. "
             'Try a lower learning_rate, a smaller model, or precision="float64".'
-        ]
+        )
+        return [Notice(text, "svi_not_finite")]
     if len(finite) < 100:
-        return [f"SVI took only {len(finite)} steps, too few to tell whether it has settled. Raise steps."]
+        text = f"SVI took only {len(finite)} steps, too few to tell whether it has settled. Raise steps."
+        return [Notice(text, "svi_unfinished")]
     earlier, last = np.array_split(finite, 4)[2:]
     error = np.sqrt(earlier.var() / len(earlier) + last.var() / len(last))
     if last.mean() - earlier.mean() > 3 * error + 1 + 0.05 * n_coordinates:
-        return ['SVI was still improving at its last step. Raise steps, or use method="nuts".']
+        return [
+            Notice('SVI was still improving at its last step. Raise steps, or use method="nuts".', "svi_unfinished")
+        ]
     return []

@@ -43,39 +43,31 @@ class Restart:
         self.history += [value for value in np.asarray(objectives).tolist() if np.isfinite(value)]
 
 
-class Shape(NamedTuple):
-    """A batch of runs: `rows` problems, spread over the devices, times `columns` restarts that share their data."""
+def batch_shape(n_problems: int, restarts: int, batch_size: int | None, most: int) -> tuple[int, int]:
+    """A batch of runs: rows of problems, spread over the devices, times columns of restarts that share their data.
 
-    rows: int
-    columns: int
-
-    @classmethod
-    def of(cls, n_problems: int, restarts: int, batch_size: int | None, most: int) -> "Shape":
-        """`most` is how many runs the memory holds."""
-        n_devices = jax.local_device_count()
-        # On a CPU a batch is no faster than its runs in turn, and it waits for the slowest of them.
-        each = 1 if jax.default_backend() == "cpu" else _RUNS_ON_AN_ACCELERATOR
-        total = max(1, min(batch_size or each * n_devices, most, n_problems * restarts))
-        if total == 1:
-            return cls(1, 1)
-        columns = min(restarts, max(1, total // n_devices))
-        return cls(n_devices * max(1, total // (columns * n_devices)), columns)
+    `most` is how many runs the memory holds.
+    """
+    n_devices = jax.local_device_count()
+    # On a CPU a batch is no faster than its runs in turn, and it waits for the slowest of them.
+    each = 1 if jax.default_backend() == "cpu" else _RUNS_ON_AN_ACCELERATOR
+    total = max(1, min(batch_size or each * n_devices, most, n_problems * restarts))
+    if total == 1:
+        return 1, 1
+    columns = min(restarts, max(1, total // n_devices))
+    return n_devices * max(1, total // (columns * n_devices)), columns
 
 
-def advance_all(restarts: Sequence[Restart], inputs: Sequence[EMInputs], shape: Shape, n_steps: int, tol: float) -> int:
-    """Give each restart up to `n_steps` iterations. Returns the number of compiled calls that it took."""
+def advance_all(
+    restarts: Sequence[Restart], inputs: Sequence[EMInputs], shape: tuple[int, int], n_steps: int, tol: float
+) -> None:
+    """Give each restart up to `n_steps` iterations."""
     if shape == (1, 1):
         for restart in restarts:
             model, batch, n_values = inputs[restart.problem]
             restart.record(*run_em(model, restart.run, batch, n_values, n_steps, tol))
-        return len(restarts)
-    rows = [
-        row
-        for _, restarts in groupby(restarts, lambda restart: restart.problem)
-        for row in _cut(list(restarts), shape.columns)
-    ]
-    batches = _cut(rows, shape.rows)
-    for batch_rows in batches:
+        return
+    for batch_rows in _batches(restarts, shape):
         sharding, program = _program(tuple(jax.local_devices()))
         runs = _stack_on_host([_stack_on_host([restart.run for restart in row]) for row in batch_rows])
         arguments = jax.device_put((_stack([inputs[row[0].problem] for row in batch_rows]), runs), sharding)
@@ -83,7 +75,17 @@ def advance_all(restarts: Sequence[Restart], inputs: Sequence[EMInputs], shape: 
         places = {id(restart): (restart, (i, j)) for i, row in enumerate(batch_rows) for j, restart in enumerate(row)}
         for restart, place in places.values():
             restart.record(*jax.tree.map(lambda leaf, place=place: leaf[place], results))
-    return len(batches)
+
+
+def n_calls(restarts: Sequence[Restart], shape: tuple[int, int]) -> int:
+    """How many compiled calls `advance_all` makes."""
+    return len(_batches(restarts, shape))
+
+
+def _batches(restarts: Sequence[Restart], shape: tuple[int, int]) -> list[list[list[Restart]]]:
+    n_rows, n_columns = shape
+    by_problem = groupby(restarts, lambda restart: restart.problem)
+    return _cut([row for _, own in by_problem for row in _cut(list(own), n_columns)], n_rows)
 
 
 def run_batch(inputs: EMInputs, runs: EMState, n_steps: Any, tol: Any) -> tuple[EMState, Any]:

@@ -1,6 +1,5 @@
 """Expectation maximisation: the most probable parameters under the model's prior."""
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
@@ -10,20 +9,18 @@ import jax
 import numpy as np
 
 from ..._support.machine import memory_limit, one_blas_thread
-from ..._support.progress import Advance
-from ...errors import InputError, check_count, check_number
-from ...models.base import Model, Values, compiled
+from ..._support.progress import Advance, rounds
+from ...errors import InputError, Notice, check_count, check_number
+from ...models.base import IMPOSSIBLE, Model, Values, compiled
 from ...precision import computing_in
 from ..chunked import Chunks
 from ..fitting import Engine
 from ..problem import Problem
 from ..result import Fit
-from .batches import EMInputs, Restart, Shape, advance_all
-from .chunks import advance_in_parts, begin_in_parts
+from .batches import EMInputs, Restart, advance_all, batch_shape, n_calls
+from .chunks import advance_in_chunks, begin_in_chunks
 from .loop import MOST_STEPS, EMState, Status, begin
 from .padding import Padded, crop, crop_usage
-
-_SECONDS_A_CALL = 0.5
 
 
 @dataclass(frozen=True)
@@ -64,7 +61,7 @@ class EM(Engine):
         if most == 0:
             with computing_in(self.precision):
                 return [self._solve_in_parts(problem, seed, advance) for problem in problems]
-        shape = Shape.of(len(problems), self.restarts, self.batch_size, most)
+        shape = batch_shape(len(problems), self.restarts, self.batch_size, most)
         # Only the data of the problems that can run together are held at a time.
         held = 1 if shape == (1, 1) else most
         with computing_in(self.precision):
@@ -74,7 +71,7 @@ class EM(Engine):
                 for fit in self._solve(problems[first : first + held], shape, seed, advance)
             ]
 
-    def _solve(self, problems: Sequence[Problem], shape: Shape, seed: int, advance: Advance) -> list[Fit]:
+    def _solve(self, problems: Sequence[Problem], shape: tuple[int, int], seed: int, advance: Advance) -> list[Fit]:
         inputs, restarts = [], []
         for index, problem in enumerate(problems):
             model: Any = problem.model.first_stage()
@@ -88,22 +85,20 @@ class EM(Engine):
             list(chain(*restarts)),
             lambda active, n_steps: advance_all(active, inputs, shape, n_steps, float(self.tol)),
             lambda share: advance(share * len(problems)),
+            shape,
         )
         return [self._result(problem, own, seed) for problem, own in zip(problems, restarts, strict=True)]
 
     def _solve_in_parts(self, problem: Problem, seed: int, advance: Advance) -> Fit:
-        model, parts = problem.model.first_stage(), Chunks(problem.setup, problem.trials)
+        model, chunks = problem.model.first_stage(), Chunks(problem.setup, problem.trials)
         if model is not problem.model:
             problem.check_held_whole()
-        restarts = [Restart(0, begin_in_parts(start, parts)) for start in self._starts(model, problem, seed)]
+        restarts = [Restart(0, begin_in_chunks(model, start)) for start in self._starts(model, problem, seed)]
 
-        def step(active: list[Restart], n_steps: int) -> int:
-            advance_in_parts(
-                active, model, parts, problem.setup.size, float(problem.n_values), n_steps, float(self.tol)
-            )
-            return 1
+        def step(active: list[Restart], n_steps: int) -> None:
+            advance_in_chunks(active, model, chunks, float(problem.n_values), n_steps, float(self.tol))
 
-        self._run_all(restarts, step, advance)
+        self._run_all(restarts, step, advance, (1, len(restarts)))
         return self._result(problem, restarts, seed)
 
     def _starts(self, model: Model, problem: Problem, seed: int) -> list[Values]:
@@ -114,18 +109,22 @@ class EM(Engine):
             starts[b"".join(np.asarray(start[name]).tobytes() for name in sorted(start))] = start
         return list(starts.values())
 
-    def _run_all(self, restarts: list[Restart], step: Callable[[list[Restart], int], int], advance: Advance) -> None:
+    def _run_all(
+        self,
+        restarts: list[Restart],
+        step: Callable[[list[Restart], int], None],
+        advance: Advance,
+        shape: tuple[int, int],
+    ) -> None:
         """Advance all runs in rounds. A run that has stopped is in no later batch."""
-        active, done, n_steps = restarts, 0, 2
-        while active and done < self.max_iter:
-            n_steps, began = min(n_steps, self.max_iter - done), time.perf_counter()
-            n_calls = step(active, n_steps)
-            each = (time.perf_counter() - began) / (n_calls * n_steps)
-            done += n_steps
+        active = restarts
+        for done, n_steps in rounds(self.max_iter, MOST_STEPS, lambda: n_calls(active, shape), first=2):
+            step(active, n_steps)
             remaining = [restart for restart in active if restart.running]
-            spared = (len(active) - len(remaining)) * (self.max_iter - done)
+            spared = (len(active) - len(remaining)) * (self.max_iter - done - n_steps)
             advance((len(active) * n_steps + spared) / (len(restarts) * self.max_iter))
-            active, n_steps = remaining, int(np.clip(_SECONDS_A_CALL / each, 1, MOST_STEPS))
+            if not (active := remaining):
+                break
 
     def _result(self, problem: Problem, restarts: list[Restart], seed: int) -> Fit:
         best, model = _best(restarts, problem), problem.model.first_stage()
@@ -141,22 +140,27 @@ class EM(Engine):
             warnings=problem.warnings + self._warnings(status) + notes,
         )
 
-    def _warnings(self, status: Status) -> list[str]:
+    def _warnings(self, status: Status) -> list[Notice]:
         advice = 'Try precision="float64".' if self.precision == "float32" else "Try a smaller model or stronger prior."
         if status == Status.FELL:
-            return [f"EM stopped because round-off made its objective fall; the best parameters are kept. {advice}"]
+            text = f"EM stopped because round-off made its objective fall; the best parameters are kept. {advice}"
+            return [Notice(text, "em_fell")]
         if status == Status.NOT_FINITE:
-            return [f"EM stopped at a value that is not finite; the last good parameters are kept. {advice}"]
+            text = f"EM stopped at a value that is not finite; the last good parameters are kept. {advice}"
+            return [Notice(text, "em_not_finite")]
         if status == Status.RUNNING and self.tol > 0:
-            return [f"EM was still improving after {self.max_iter} iterations. Raise max_iter, or accept this fit."]
+            text = f"EM was still improving after {self.max_iter} iterations. Raise max_iter, or accept this fit."
+            return [Notice(text, "em_unfinished")]
         return []
 
 
-def _outcome(model: Model, run: EMState, problem: Problem) -> tuple[Values, Status, list[str]]:
+def _outcome(model: Model, run: EMState, problem: Problem) -> tuple[Values, Status, list[Notice]]:
     """The parameters to keep from a run that has stopped, why it stopped, and the model's warnings."""
     status, size, statistics = Status(int(run.status)), problem.setup.size, run.last.statistics
     latest, scored, earlier = (crop(model, cast(Values, params), size) for params in run[:3])
-    if status >= Status.FELL:
+    if run.best is not None:
+        latest, statistics = crop(model, cast(Values, run.best.params), size), run.best.statistics
+    elif status >= Status.FELL:
         return earlier, status, []
     if not all(np.isfinite(value).all() for value in latest.values()):
         return scored, Status.NOT_FINITE, []
@@ -166,8 +170,9 @@ def _outcome(model: Model, run: EMState, problem: Problem) -> tuple[Values, Stat
 
 def _best(restarts: list[Restart], problem: Problem) -> Restart:
     """The run that ended highest. Of those within round-off of it the first, so that units cannot sway the pick."""
-    ends = np.array([restart.history[-1] if restart.history else -np.inf for restart in restarts])
-    if not np.isfinite(ends).any():
+    kept = slice(-1, None) if problem.model.monotone else slice(None)
+    ends = np.array([max(restart.history[kept], default=-np.inf) for restart in restarts])
+    if not (ends > IMPOSSIBLE / 2).any():
         raise InputError(
             f"{problem.setup.model!r} has no finite likelihood for these data at its starting point. Check the values "
             "in start, and the data for extreme values."

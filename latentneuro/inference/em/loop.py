@@ -1,6 +1,7 @@
 """The compiled EM loop: any model, any number of iterations."""
 
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -24,13 +25,20 @@ class Status(IntEnum):
 
 
 class EMState(NamedTuple):
-    """One run_em from one starting point."""
+    """How far EM has come from one starting point."""
 
     params: Params  # the next to be scored
     scored: Params  # the last that were
     earlier: Params  # those before them, to go back to if the run fails
     last: Expectation  # at `scored`
     status: Array
+    best: "Best | None" = None  # kept only for a model whose objective may fall
+
+
+class Best(NamedTuple):
+    objective: Array
+    params: Params
+    statistics: PyTree
 
 
 @jax.jit
@@ -45,7 +53,8 @@ def begin(model: Model, start: Values, batch: Batch) -> EMState:
     shapes = _iterate.eval_shape(model, params, batch, memory)[1]
     statistics = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes.statistics)
     last = Expectation(np.array(-np.inf, batch.x.dtype), statistics, memory)  # type: ignore[arg-type]
-    return jax.device_put(EMState(params, params, params, last, np.int32(Status.RUNNING)))  # type: ignore[arg-type]
+    best = None if model.monotone else Best(last.objective, params, statistics)
+    return jax.device_put(EMState(params, params, params, last, np.int32(Status.RUNNING), best))  # type: ignore[arg-type]
 
 
 def check_step(run: EMState, updated: Params, now: Expectation, n_values: Array, tol: Array) -> tuple[EMState, Array]:
@@ -53,10 +62,15 @@ def check_step(run: EMState, updated: Params, now: Expectation, n_values: Array,
     gain = now.objective - run.last.objective
     round_off = 1e-10 if now.objective.dtype == jnp.float64 else 1e-4
     fell = gain < -round_off * (jnp.abs(now.objective) + n_values)
+    best = run.best
+    if best is not None:
+        fell = jnp.array(False)
+        higher = jnp.isfinite(now.objective) & (now.objective > best.objective)
+        best = jax.tree.map(partial(jnp.where, higher), Best(now.objective, run.params, now.statistics), best)
     status = jnp.where(fell, Status.FELL, jnp.where(jnp.abs(gain) < tol * n_values, Status.CONVERGED, Status.RUNNING))
     status = jnp.where(jnp.isfinite(now.objective), status, Status.NOT_FINITE).astype(jnp.int32)
     accepted = jnp.where(status < Status.FELL, now.objective, jnp.nan)
-    return EMState(updated, run.params, run.scored, now, status), accepted
+    return EMState(updated, run.params, run.scored, now, status, best), accepted
 
 
 @outermost_jit

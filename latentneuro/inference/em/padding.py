@@ -1,7 +1,8 @@
 """A small switching model inside a larger one, so that a whole grid of sizes shares one compiled program.
 
 A spare state is a copy of state 0 that no move leads to, and a spare factor has loadings of zero. Neither changes the
-density or any step of EM.
+density or any step of EM. That needs "state" as the first axis of every parameter that has it, and the same prior for
+each state, so a class must ask for it in `paddable`.
 """
 
 import dataclasses
@@ -15,19 +16,18 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from ...data.batch import Batch, Size
-from ...models.base import Expectation, Model, Values
+from ...models.base import Expectation, Model, Values, Whole, em_iteration
 from ...models.chains import Independent, Markov
 from ...models.discrete import DiscreteStateModel, Statistics
 from ...models.parameters import Parameter, Params, Simplex
-
-_SIZES = ("n_states", "n_factors")
+from ..result import Fit
 
 
 def family(model: Model) -> Hashable | None:
     """What models that can be padded to one size have in common, or None if this one cannot be padded."""
-    plain = (
-        isinstance(model, DiscreteStateModel) and type(model.chain) in (Markov, Independent) and not model.chain.ordered
-    )
+    if not isinstance(model, DiscreteStateModel) or not _sizes(model):
+        return None
+    plain = type(model.chain) in (Markov, Independent) and not model.chain.ordered and model.emission.closed_form
     if not plain or model.start or model.first_stage() is not model:
         return None
     return jax.tree.structure(resized(model, dict.fromkeys(_sizes(model), 1)))
@@ -55,11 +55,18 @@ class Padded(eqx.Module):
         return self.large.has(method)
 
     @property
+    def monotone(self) -> bool:
+        return self.large.monotone
+
+    @property
     def n_cycles(self) -> int:
         return self.large.n_cycles
 
     def em_step(self, params: Params, batch: Batch, memory: PyTree = None) -> tuple[Params, Expectation]:
-        return Model.em_step(self, params, batch, memory)  # type: ignore[arg-type]
+        return em_iteration(self, params, Whole(batch), memory)
+
+    def gradient_parameters(self, size: Size) -> tuple[str, ...]:
+        return ()
 
     def expect(self, params: Params, batch: Batch, memory: PyTree = None) -> Expectation:
         return self.large.expect(params, batch, memory)
@@ -99,6 +106,12 @@ class Padded(eqx.Module):
         return value
 
 
+def padded_fit(fit: Fit, large: Model) -> Fit:
+    """The same density as a fit of the large model, so that scoring shares its compiled programs too."""
+    params = Padded.of(fit.model, large).pad(fit._standard, fit._setup.size)
+    return dataclasses.replace(fit, _setup=dataclasses.replace(fit._setup, model=large), _standard=params)
+
+
 def crop(model: Model, params: Values, size: Size) -> Values:
     """The small model's parameters, out of the large one's."""
     return {name: params[name][tuple(map(slice, kind.shape))] for name, kind in model.parameters(size).items()}
@@ -110,7 +123,7 @@ def crop_usage(model: Any, statistics: Statistics) -> Statistics:
 
 
 def _sizes(model: Model) -> dict[str, int]:
-    return {name: value for name, value in model.settings().items() if name in _SIZES}
+    return {name: getattr(model, name) for name in vars(type(model)).get("paddable", ())}
 
 
 def _chooses_state(kind: Parameter) -> bool:

@@ -17,7 +17,10 @@ from ..starts.labels import transition_counts
 
 @dataclass(frozen=True)
 class Chain(ABC):
-    """p(z_1, ..., z_T). A model builds its chain from its own settings whenever it needs it."""
+    """p(z_1, ..., z_T). A model builds its chain from its own settings whenever it needs it.
+
+    A subclass must define `parameters` and `dynamics`. Without `maximise`, its M-step is by gradient.
+    """
 
     n_states: int
     _: KW_ONLY
@@ -34,13 +37,18 @@ class Chain(ABC):
     def statistics(self, params: Params, smoothed: HMMPosterior, inputs: Array | None) -> PyTree:
         return smoothed.starts, smoothed.transition_counts
 
-    @abstractmethod
     def maximise(self, params: Params, statistics: PyTree) -> Params:
         """This chain's parameters after the M-step, frozen or not."""
+        return {}
 
-    @abstractmethod
+    @property
+    def closed_form(self) -> bool:
+        """Whether it has an M-step of its own."""
+        return type(self).maximise is not Chain.maximise
+
     def start(self, labels: np.ndarray, first: np.ndarray, size: Size) -> Values:
         """Rough parameters from one state label for each sample."""
+        return {}
 
     @property
     def ordered(self) -> bool:

@@ -33,6 +33,10 @@ class NegativeBinomialDwell(Chain):
     def ordered(self) -> bool:
         return self.inner.ordered
 
+    @property
+    def closed_form(self) -> bool:
+        return self.inner.closed_form
+
     def parameters(self, size: Size) -> dict[str, Parameter]:
         return self.inner.parameters(size)
 

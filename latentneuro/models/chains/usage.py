@@ -6,8 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...errors import listed
+from ...errors import Notice, listed
 from ...kernels.categorical import PerState
+
+_FINDINGS = {
+    "rare_state": "gets few or no samples, so its parameters mostly reflect the prior. Try fewer states, or look for "
+    "an artefact.",
+    "vague_state": "can hardly be told from the others: where it is active, its probability averages below 0.6. Try "
+    "fewer states.",
+    "costly_state": "adds little likelihood for its number of parameters, and may be fitting noise. Try fewer states "
+    "or a simpler model.",
+}
 
 
 class Usage(NamedTuple):
@@ -18,11 +27,12 @@ class Usage(NamedTuple):
     support: Float[Array, " state"]  # of -log(1 - probability): about what the likelihood would lose without it
 
     @classmethod
-    def of(cls, shares: PerState, weights: Float[Array, "time lanes"]) -> "Usage":
+    def of(cls, responsibilities: PerState, weights: Float[Array, "time lanes"]) -> "Usage":
         """From the states' probabilities times each sample's weight."""
         weights = weights[:, None]
-        probabilities = shares / jnp.where(weights > 0, weights, 1)
-        terms = shares, shares * probabilities, -weights * jnp.log(jnp.maximum(1 - probabilities, 1e-12))
+        probabilities = responsibilities / jnp.where(weights > 0, weights, 1)
+        losses = -weights * jnp.log(jnp.maximum(1 - probabilities, 1e-12))
+        terms = responsibilities, responsibilities * probabilities, losses
         # On a CPU, a product sums a long recording faster than a reduction does.
         return cls(*(jnp.tensordot(jnp.ones(len(term), term.dtype), term, 1).sum(-1) for term in terms))
 
@@ -30,7 +40,7 @@ class Usage(NamedTuple):
         """The states from the most visited down."""
         return np.argsort(-np.round(self.occupancy, 3), kind="stable")
 
-    def warnings(self, order: np.ndarray, n_parameters: float) -> list[str]:
+    def warnings(self, order: np.ndarray, n_parameters: float) -> list[Notice]:
         """About the states as `order` renumbers them, each of which has `n_parameters`."""
         occupancy, sharpness, support = (np.asarray(part)[order] for part in self)
         # A handful of samples is too few even where every state is small, unless it is about a fair share.
@@ -38,13 +48,9 @@ class Usage(NamedTuple):
         vague = ~rare & (sharpness < 0.6 * occupancy)
         # Twice BIC's penalty, because the other states would make up for some of the loss if they were fitted again.
         costly = ~rare & ~vague & (support < n_parameters * np.log1p(occupancy.sum()))
-        findings = {
-            "gets few or no samples, so its parameters mostly reflect the prior. Try fewer states, or look for an "
-            "artefact.": rare,
-            "can hardly be told from the others: where it is active, its probability averages below 0.6. Try fewer "
-            "states.": vague,
-            "adds little likelihood for its number of parameters, and may be fitting noise. Try fewer states or a "
-            "simpler model.": costly,
-        }
-        found = [(text, np.flatnonzero(flags)) for text, flags in findings.items() if flags.any() and len(order) > 1]
-        return [f"State {listed(states, 20)} {text}" for text, states in found]
+        findings = {"rare_state": rare, "vague_state": vague, "costly_state": costly}
+        return [
+            Notice(f"State {listed(np.flatnonzero(flags), 20)} {_FINDINGS[kind]}", kind)
+            for kind, flags in findings.items()
+            if flags.any() and len(order) > 1
+        ]

@@ -1,4 +1,4 @@
-"""What an emission provides. Its methods see a block of samples as rows, with no notion of time."""
+"""What an emission provides. Its densities see a block of samples as rows, each with whatever past it needs."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ...data.batch import Batch, Size
 from ...data.dataset import Excerpt
-from ..base import Values
+from ..base import Unsupported, Values
 from ..parameters import Parameter, Params, Prior
 from ..starts.labels import partitions
 
@@ -28,6 +28,7 @@ class Rows(eqx.Module):
     seen: Bool[Array, "rows channel"] | None
     derived: PyTree  # the batch's, each leaf with a leading axis of rows
     most_missing: int = eqx.field(static=True)
+    inputs: Float[Array, "rows input"] | None = None
 
     @property
     def mask(self) -> Float[Array, "rows channel"]:
@@ -36,13 +37,17 @@ class Rows(eqx.Module):
 
     @classmethod
     def of(cls, batch: Batch) -> "Rows":
-        rows = cls(batch.x, batch.seen, batch.derived, batch.most_missing)
+        rows = cls(batch.x, batch.seen, batch.derived, batch.most_missing, batch.inputs)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), rows)
 
 
 @dataclass(frozen=True)
 class Emission(ABC):
-    """p(x_t | z_t). A model builds its emission from its own settings whenever it needs it."""
+    """p(x_t | z_t). A model builds its emission from its own settings whenever it needs it.
+
+    A subclass must define `parameters` and `log_density`. `statistics` with `maximise`, and `start`, are faster than
+    the gradient steps that stand in for them.
+    """
 
     n_states: int
     _: KW_ONLY
@@ -60,25 +65,35 @@ class Emission(ABC):
     def log_density(self, cache: Any, rows: Rows) -> Weights:
         """log p(the seen channels | state). What it gives for a row with nothing seen is ignored, but is finite."""
 
-    @abstractmethod
     def statistics(self, cache: Any, rows: Rows, weights: Weights) -> PyTree:
         """Expected sufficient statistics: sums over the rows, linear in `weights`."""
+        return None
 
-    @abstractmethod
     def maximise(self, params: Params, statistics: PyTree, size: Size, cycle: int) -> Params:
         """This emission's parameters after the M-step."""
+        return {}
 
-    @abstractmethod
+    @property
+    def closed_form(self) -> bool:
+        """Whether it has an M-step of its own."""
+        return type(self).maximise is not Emission.maximise
+
+    @property
+    def uses_inputs(self) -> bool:
+        """Whether it reads `rows.inputs`. If so, `sample` is also given `inputs=`, of shape `(time, lanes, input)`."""
+        return False
+
     def left_out(self, cache: Any, rows: Rows) -> tuple[PerChannel, PerChannel]:
         """E[x_j | the other seen channels, state], and the log density of x_j given the same (0 if it is missing)."""
+        raise Unsupported(f"{type(self).__name__} does not define left_out, so it cannot predict a left-out channel.")
 
-    @abstractmethod
     def sample(self, params: Params, key: PRNGKeyArray, states: Int[Array, "time lanes"]) -> Array:
         """Data of shape `(time, lanes, channel)` along the given paths."""
+        raise Unsupported(f"{type(self).__name__} does not define sample, so it cannot simulate data.")
 
-    @abstractmethod
     def start(self, excerpt: Excerpt, labels: np.ndarray, rng: np.random.Generator) -> Values:
         """Rough parameters from one state label for each sample. A state may have no samples."""
+        return {}
 
     def partitions(self, excerpt: Excerpt, rng: np.random.Generator, count: int) -> list[np.ndarray]:
         """Labellings of the excerpt to start from, the most promising first."""

@@ -54,14 +54,20 @@ def complete(dense: Dense, residual: PerChannel, rows: Rows) -> Completed:
     return Completed(residual, gaps, covariance, dense.log_determinant + log_determinant)
 
 
-def log_density(dense: Dense, residual: PerChannel, rows: Rows) -> Weights:
-    """log N(residual | 0, covariance) over the seen channels."""
+def mahalanobis(dense: Dense, residual: PerChannel, rows: Rows) -> tuple[Weights, Array, Array | int]:
+    """The squared distance over the seen channels, the log determinant of their covariance, and their number."""
     count: Array | int = residual.shape[-1]
     log_determinant = dense.log_determinant
     if rows.seen is not None:
         residual, _, _, log_determinant = complete(dense, residual, rows)
         count = rows.seen.sum(1, keepdims=True)
-    return -0.5 * ((_times(dense.white, residual) ** 2).sum(-1) + log_determinant + count * LOG_TWO_PI)
+    return (_times(dense.white, residual) ** 2).sum(-1), log_determinant, count
+
+
+def log_density(dense: Dense, residual: PerChannel, rows: Rows) -> Weights:
+    """log N(residual | 0, covariance) over the seen channels."""
+    distance, log_determinant, count = mahalanobis(dense, residual, rows)
+    return -0.5 * (distance + log_determinant + count * LOG_TWO_PI)
 
 
 def gap_scatter(completed: Completed, weights: Weights) -> Float[Array, "state channel channel"]:

@@ -12,7 +12,7 @@ from ..._support.machine import check_memory
 from ...data.batch import Batch, Size
 from ...data.dataset import Dataset
 from ...data.trials import Trials
-from ...errors import InputError, check_count
+from ...errors import InputError, Notice, check_count
 from ...kernels.definite import cholesky
 from ..base import Expectation, Model, Values
 from ..parameters import Parameter, Params
@@ -109,7 +109,7 @@ class GPFA(Model):
             return params | {"timescales": improved_timescales(params, statistics.slopes, statistics.n_trials)}
         return params | self.readout.maximise(params, statistics.readout, size)
 
-    def tidy(self, params: Values, statistics: Statistics, size: Size) -> tuple[Values, list[str]]:
+    def tidy(self, params: Values, statistics: Statistics, size: Size) -> tuple[Values, list[Notice]]:
         """Order the latents from the strongest loadings down, each with a positive largest loading."""
         if self.start:
             return params, []

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from ...data.batch import Batch, Size
 from ...data.dataset import Dataset
 from ...data.trials import Trials
-from ...errors import check_choice, check_count, check_number
+from ...errors import Notice, check_choice, check_count, check_number
 from ..base import Expectation, Model, Values
 from ..emissions.base import Rows
 from ..emissions.factor import FactorAnalysis
@@ -108,7 +108,7 @@ class Smoothed(Model):
             noise = jnp.full_like(noise, jnp.average(noise, weights=counts))
         return {"loadings": updated["loadings"][0], "means": updated["means"][0], "noise": noise}
 
-    def tidy(self, params: Values, statistics: PyTree, size: Size) -> tuple[Values, list[str]]:
+    def tidy(self, params: Values, statistics: PyTree, size: Size) -> tuple[Values, list[Notice]]:
         return params | self._emission.tidy(params), []
 
     def latents(self, params: Params, batch: Batch, causal: bool) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import partial
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ from jaxtyping import Array, PyTree
 from ...data.batch import Batch, Size
 from ...data.dataset import Dataset
 from ...data.scaling import Scaling
-from ...errors import InputError, check_count, check_number, listed
+from ...errors import InputError, Notice, check_count, check_number, listed
 from ...kernels.categorical import PerState
 from ..base import Values
 from ..chains import Chain, Markov
@@ -54,6 +55,8 @@ class ARHMM(MarkovModel):
     n_lags: int = eqx.field(static=True)
     presample: int | None = eqx.field(default=None, static=True, kw_only=True)
     min_self_transition: float = eqx.field(default=0.0, static=True, kw_only=True)
+
+    paddable: ClassVar[tuple[str, ...]] = ("n_states",)
 
     def __check_init__(self) -> None:
         check_count("n_lags", self.n_lags)
@@ -97,10 +100,8 @@ class ARHMM(MarkovModel):
 
     def starting_points(self, data: Dataset, rng: np.random.Generator, count: int) -> list[Values]:
         excerpt = data.excerpt(rng, max(6000, 10 * self.n_states * self.n_lags * data.size.n_channels))
-        return [
-            self.chain.start(labels, excerpt.first, data.size) | self.emission.start(excerpt, labels, rng)
-            for labels in labellings(data, excerpt, self.n_states, self.n_lags, rng, count)
-        ]
+        found = labellings(data, excerpt, self.n_states, self.n_lags, rng, count)
+        return [self.start_from(excerpt, labels, data.size, rng) for labels in found]
 
     def log_evidence(self, params: Params, batch: Batch) -> PerState:
         if (steps := _time_steps(batch)) is None:
@@ -120,16 +121,17 @@ class ARHMM(MarkovModel):
 
         return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), (steps, shares))[0]
 
-    def tidy(self, params: Values, statistics: Statistics, size: Size) -> tuple[Values, list[str]]:
+    def tidy(self, params: Values, statistics: Statistics, size: Size) -> tuple[Values, list[Notice]]:
         tidied, notes = super().tidy(params, statistics, size)
         occupancy = np.asarray(statistics.usage.occupancy)[self.state_order(statistics.usage)]
         n_weights = self.n_lags * size.n_channels + 1
         scarce = np.flatnonzero(occupancy < _SAMPLES_A_WEIGHT * n_weights)
         if scarce.size and "coefficients" not in self.frozen:
-            notes.append(
+            text = (
                 f"State {listed(scarce, 20)} has under {_SAMPLES_A_WEIGHT} samples for each of a channel's {n_weights} "
                 "regression weights, so its coefficients are unreliable. Try fewer states, lags or channels."
             )
+            notes.append(Notice(text, "scarce_state"))
         return tidied, notes
 
     def predict_left_out(self, params: Params, batch: Batch, leak: bool) -> Array:

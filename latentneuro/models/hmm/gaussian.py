@@ -1,6 +1,7 @@
 """Hidden Markov models with Gaussian states or mixtures of them, and the memoryless Gaussian mixture."""
 
 from functools import partial
+from typing import ClassVar
 
 import equinox as eqx
 
@@ -37,9 +38,13 @@ class GaussianHMM(_GaussianStates, MarkovModel):
     (see `Model`).
     """
 
+    paddable: ClassVar[tuple[str, ...]] = ("n_states",)
+
 
 class GMM(_GaussianStates, MixtureModel):
     """A Gaussian mixture: `GaussianHMM` with each sample's state drawn independently from `weights`."""
+
+    paddable: ClassVar[tuple[str, ...]] = ("n_states",)
 
 
 class GMMHMM(MarkovModel):
@@ -55,6 +60,8 @@ class GMMHMM(MarkovModel):
 
     n_mixtures: int = eqx.field(static=True)
     covariance: str = eqx.field(default="diag", static=True)
+
+    paddable: ClassVar[tuple[str, ...]] = ("n_states",)
 
     def __check_init__(self) -> None:
         check_count("n_mixtures", self.n_mixtures)

@@ -1,6 +1,7 @@
 """Hidden Markov factor analysis, and the mixture of factor analysers that is its memoryless form."""
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -86,6 +87,10 @@ class HMFA(_FactorStates, MarkovModel):
     (see `Model`).
     """
 
+    paddable: ClassVar[tuple[str, ...]] = ("n_states", "n_factors")
+
 
 class MFA(_FactorStates, MixtureModel):
     """A mixture of factor analysers: `HMFA` with each sample's state drawn independently from `weights`."""
+
+    paddable: ClassVar[tuple[str, ...]] = ("n_states", "n_factors")

@@ -1,6 +1,7 @@
 """The hidden Markov model of spike counts."""
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -28,6 +29,8 @@ class PoissonHMM(MarkovModel):
 
     prior_spikes: float = eqx.field(default=0.5, kw_only=True)
     prior_samples: float = eqx.field(default=0.1, kw_only=True)
+
+    paddable: ClassVar[tuple[str, ...]] = ("n_states",)
 
     def __check_init__(self) -> None:
         check_number("prior_spikes", self.prior_spikes, above=0)

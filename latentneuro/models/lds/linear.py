@@ -8,7 +8,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ...data.batch import Batch, Size
 from ...data.dataset import Dataset
-from ...errors import check_choice, check_count
+from ...errors import Notice, check_choice, check_count
 from ...kernels.definite import cholesky
 from ...kernels.filter import filter_step
 from ...kernels.gaussian import Gaussian, GaussianBelief
@@ -116,7 +116,7 @@ class LDS(Model):
             | self.readout.maximise(params, statistics.readout, size)
         )
 
-    def tidy(self, params: Values, statistics: Statistics, size: Size) -> tuple[Values, list[str]]:
+    def tidy(self, params: Values, statistics: Statistics, size: Size) -> tuple[Values, list[Notice]]:
         """Rotate the latents to orthogonal loadings, unless starting values give them a meaning."""
         return params if self.start else self.readout.rotated(params, self.parameters(size)), []
 

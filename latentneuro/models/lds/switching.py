@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ...data.batch import Batch, Size
 from ...data.dataset import Dataset
-from ...errors import check_count, check_number
+from ...errors import Notice, check_count, check_number
 from ...kernels import categorical, kalman
 from ...kernels.categorical import ChainTables, HMMPosterior, PerState, smooth_states
 from ...kernels.definite import cholesky
@@ -180,7 +180,7 @@ class SLDS(Model):
         updates |= self.chain.maximise(params, statistics.chain)
         return {name: value if name in self.frozen else updates[name] for name, value in params.items()}
 
-    def tidy(self, params: Values, statistics: Statistics, size: Size) -> tuple[Values, list[str]]:
+    def tidy(self, params: Values, statistics: Statistics, size: Size) -> tuple[Values, list[Notice]]:
         """Number the states from the most visited down, and rotate the latents to orthogonal loadings."""
         order, usage = np.arange(self.n_states), statistics.usage
         declared = self.parameters(size)

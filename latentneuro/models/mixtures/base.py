@@ -1,17 +1,15 @@
 """What every mixture over trials does, by running its component once for each cluster."""
 
 import dataclasses
-import re
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax.nn import logsumexp, softmax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
@@ -19,7 +17,7 @@ from ...data.batch import Batch, Size
 from ...data.dataset import Dataset
 from ...data.scaling import Scaling
 from ...data.trials import Trials
-from ...errors import InputError, check_choice, check_count, check_number, listed
+from ...errors import InputError, Notice, check_choice, check_count, check_number, listed
 from ...kernels.categorical import ChainTables, PerState, filter_states, step_states, trial_log_likelihood
 from ..base import Expectation, Model, Values
 from ..discrete import DiscreteStateModel, Filtering, Statistics
@@ -35,7 +33,6 @@ _ONLY_IF_THE_COMPONENT_HAS = ("prepare", "latents", "orthonormal_latents")
 class _Statistics(NamedTuple):
     sizes: Float[Array, " cluster"]  # the expected number of trials
     members: Statistics  # with a leading axis of clusters
-    pseudo_samples: Float[Array, " channel"] | None
 
 
 class TrialMixture(Model):
@@ -43,6 +40,8 @@ class TrialMixture(Model):
 
     initialise: str = eqx.field(default="summaries", static=True, kw_only=True)
     silence_weight: float = eqx.field(default=1.0, kw_only=True)
+    # Counted once on all the training data: parts of them would each have their own lowest value.
+    _pseudo_samples: Any = eqx.field(default=None, init=False, repr=False)
 
     if TYPE_CHECKING:
         # Subclasses declare the field, each at its own place among their arguments.
@@ -81,11 +80,6 @@ class TrialMixture(Model):
     def log_likelihood(self, params: Params, batch: Batch) -> Array:
         return logsumexp(self._joint(params, batch), axis=0)
 
-    def program(self, batch: Batch, **given: Array) -> Params:
-        params = super().program(batch, **given)
-        numpyro.factor("silence", self._silence(params, batch)[1])
-        return params
-
     def cluster_probabilities(self, params: Params, batch: Batch) -> Array:
         return softmax(self._joint(params, batch), axis=0).T
 
@@ -105,42 +99,62 @@ class TrialMixture(Model):
         joint = _log_weights(params)[:, None] + scores
         shares = softmax(joint, axis=0) * batch.weights
 
-        def weighted(own: Params, filtering: Filtering, weights: Array) -> Statistics:
-            return member.expect_from(own, dataclasses.replace(batch, weights=weights), filtering).statistics
+        def weighted(own: Params, filtering: Filtering, weights: Array) -> Expectation:
+            return member.expect_from(own, dataclasses.replace(batch, weights=weights), filtering)
 
-        pseudo_samples, log_density = self._silence(params, batch)
-        statistics = _Statistics(shares.sum(1), jax.vmap(weighted)(_own(params), filtering, shares), pseudo_samples)
-        return Expectation(batch.weights @ logsumexp(joint, axis=0) + log_density, statistics)
+        members = jax.vmap(weighted)(_own(params), filtering, shares)
+        statistics = _Statistics(shares.sum(1), members.statistics)
+        return Expectation(batch.weights @ logsumexp(joint, axis=0), statistics, members.memory)
+
+    def gradient_parameters(self, size: Size) -> tuple[str, ...]:
+        return self.member.gradient_parameters(size)
+
+    def expected_log_density(self, params: Params, batch: Batch, memory: PyTree) -> Array:
+        if memory is None:
+            return super().expected_log_density(params, batch, memory)
+        return jax.vmap(self.member.expected_log_density, (0, None, 0))(_own(params), batch, memory).sum()
+
+    def for_data(self, data: Dataset) -> Self:
+        if not self._guarded(data.size):
+            return self
+        return self.unchecked(_pseudo_samples=self.silence_weight * silence.pseudo_samples(data.trials))
+
+    def factors(self, params: Params, size: Size) -> dict[str, Array]:
+        samples = self._pseudo_samples
+        if samples is None or (isinstance(samples, np.ndarray) and not samples.any()):
+            return {}
+        return {"silence": silence.log_density(params, self._guarded(size), samples)}
 
     def maximise(self, params: Params, statistics: _Statistics, size: Size, cycle: int = 0) -> Params:
         member = self.member
-        if statistics.pseudo_samples is not None:
-            member = member.unchecked(prior=silence.added_to(self.prior, statistics.pseudo_samples))
+        if self._pseudo_samples is not None:
+            member = member.unchecked(prior=silence.added_to(self.prior, self._pseudo_samples))
         members = jax.vmap(partial(member.maximise, size=size, cycle=cycle))(_own(params), statistics.members)
         return members | {WEIGHTS: params[WEIGHTS] if WEIGHTS in self.frozen else self._weights.mode(statistics.sizes)}
 
-    def tidy(self, params: Values, statistics: _Statistics, size: Size) -> tuple[Values, list[str]]:
+    def tidy(self, params: Values, statistics: _Statistics, size: Size) -> tuple[Values, list[Notice]]:
         """Number the clusters from the largest down, unless starting values give the numbers a meaning."""
         sizes = np.asarray(statistics.sizes)
         order = np.arange(len(sizes)) if self.start else np.argsort(-sizes.round(3), kind="stable")
         member, members = self.member.unchecked(start=self.start), []
-        alike: dict[str, list[tuple[int, str]]] = {}
+        alike: dict[str, list[tuple[int, Notice]]] = {}
         few = (sizes[order] < 1.5) & (len(sizes) > 1)
         for cluster, index in enumerate(order):
             own, sums = jax.tree.map(lambda leaf, index=index: leaf[index], (_own(params), statistics.members))
             own, remarks = member.tidy(own, sums, size)
             members.append(own)
-            for remark in remarks if sizes[index] >= 0.5 else ():
-                alike.setdefault(re.sub(r"^State [\d, ]+", "", remark), []).append((cluster, remark))
-        notes = [
-            f"Within cluster {cluster}: {remark}" + f" Likewise in cluster {listed(dict(others), 20)}." * bool(others)
-            for (cluster, remark), *others in alike.values()
-        ]
+            for remark in map(Notice.of, remarks if sizes[index] >= 0.5 else ()):
+                alike.setdefault(remark.topic, []).append((cluster, remark))
+        notes = []
+        for (cluster, remark), *others in alike.values():
+            likewise = f" Likewise in cluster {listed(dict(others), 20)}." if others else ""
+            notes.append(Notice(f"Within cluster {cluster}: {remark}{likewise}", remark.kind))
         if few.any():
-            notes.append(
+            text = (
                 f"Cluster {listed(np.flatnonzero(few), 20)} gets one trial or none. Try fewer clusters, or look for a "
                 "trial with an artefact."
             )
+            notes.append(Notice(text, "rare_cluster"))
         return {WEIGHTS: params[WEIGHTS][order]} | _stacked(members), notes
 
     def states(self, params: Params, batch: Batch) -> Array:
@@ -195,6 +209,10 @@ class TrialMixture(Model):
         return self.template.counts
 
     @property
+    def monotone(self) -> bool:
+        return self.template.monotone
+
+    @property
     def n_cycles(self) -> int:
         return self.template.n_cycles
 
@@ -213,6 +231,15 @@ class TrialMixture(Model):
 
     def check(self, trials: Trials) -> None:
         self.template.check(trials)
+
+    def cautions(self, data: Dataset) -> list[Notice]:
+        return self.template.cautions(data)
+
+    def residuals(self, x: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        return self.template.residuals(x, predicted)
+
+    def fingerprint(self, size: Size) -> dict[str, list[float]]:
+        return self.template.fingerprint(size)
 
     def prepare(self, batch: Batch) -> Batch:
         return self.template.prepare(batch)
@@ -238,13 +265,6 @@ class TrialMixture(Model):
     def _guarded(self, size: Size) -> list[str]:
         names = silence.guarded(self.member.parameters(size)) if self.n_clusters > 1 else []
         return [name for name in names if name not in self.frozen]
-
-    def _silence(self, params: Params, batch: Batch) -> tuple[Array | None, Array | float]:
-        """Each channel's pseudo-samples, and their log density."""
-        if not (names := self._guarded(batch.size)):
-            return None, 0.0
-        samples = self.silence_weight * silence.pseudo_samples(batch)
-        return samples, silence.log_density(params, names, samples)
 
     def _joint(self, params: Params, batch: Batch) -> Float[Array, "cluster trials"]:
         return _log_weights(params)[:, None] + _each(self.member.log_likelihood, params, batch)

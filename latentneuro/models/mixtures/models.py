@@ -1,7 +1,10 @@
 """Mixtures over trials: each trial follows one of several switching models from beginning to end."""
 
+from typing import Self
+
 import equinox as eqx
 
+from ...data.batch import Size
 from ...errors import InputError
 from ..discrete import DiscreteStateModel
 from ..hmm.hmfa import HMFA
@@ -40,6 +43,9 @@ class MixtureOfHMMs(TrialMixture):
         if not isinstance(self.component, DiscreteStateModel):
             raise InputError(f"component must be a switching model such as ln.GaussianHMM(3), not {self.component!r}.")
         return self.component
+
+    def sized(self, size: Size) -> Self:
+        return self.unchecked(component=self.component.sized(size))
 
 
 class MHMFA(TrialMixture):

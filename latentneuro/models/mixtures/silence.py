@@ -8,19 +8,26 @@ from collections.abc import Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ...data.batch import Batch
+from ...data.chunks import pieces
+from ...data.trials import Trials
 from ..parameters import Covariance, Parameter, Params, Prior, Variance
 
 PerChannel = Float[Array, " channel"]
 
 
-def pseudo_samples(batch: Batch) -> PerChannel:
+def pseudo_samples(trials: Trials) -> np.ndarray:
     """One for each sample that repeats its channel's lowest value. A continuous signal has none."""
-    weights = batch.sample_weights[..., None] * (True if batch.seen is None else batch.seen)
-    lowest = jnp.where(weights > 0, batch.x, jnp.inf).min((0, 1))
-    return jnp.maximum(jnp.where(batch.x == lowest, weights, 0).sum((0, 1)) - 1, 0)
+    lowest = np.full(trials.n_channels, np.inf)
+    counts = np.zeros(trials.n_channels)
+    for array in trials.arrays:
+        for _, piece in pieces(array):
+            lower = np.fmin(lowest, np.fmin.reduce(piece))
+            counts = np.where(lower < lowest, 0, counts) + (piece == lower).sum(0)
+            lowest = lower
+    return np.maximum(counts - 1, 0)
 
 
 def guarded(declared: Mapping[str, Parameter]) -> list[str]:

@@ -152,12 +152,7 @@ def _cross_scores(member: DiscreteStateModel, start: Params, batch: Batch) -> Fl
     batch = member.prepare(batch)
 
     def fit(lane: Array) -> Params:
-        parts = batch.x, batch.seen, batch.inputs, batch.position, batch.derived
-        x, seen, inputs, position, derived = jax.tree.map(lambda leaf: leaf[:, lane, None], parts)
-        alone = Batch(
-            x, seen, inputs, position, jnp.zeros_like(position), batch.weights[:1], derived, batch.most_missing
-        )
-        return short_fit(member, start, alone)[0]
+        return short_fit(member, start, batch.of_lanes(lane[None]))[0]
 
     return jax.lax.map(
         lambda params: member.log_likelihood(params, batch), jax.vmap(fit)(jnp.arange(len(batch.weights)))

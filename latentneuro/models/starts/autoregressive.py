@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ...data.batch import round_length
 from ...data.dataset import Dataset, Excerpt
 from ...data.scaling import Scaling
 from ...data.trials import Trials, stacked
@@ -40,7 +41,7 @@ def labellings(
     states that are not locked to the trial's start; and those that suit states with different means or covariances.
     """
     x = np.clip(excerpt.x, -_CLIP, _CLIP)
-    basis = np.eye(x.shape[1]) if x.shape[1] <= _COMPONENTS else np.linalg.eigh(x.T @ x)[1][:, -_COMPONENTS:]
+    basis = _basis(x)
     design, usable = mvar.lagged_stretches(x @ basis, excerpt.first, n_lags)
     candidates = partitions(excerpt, n_states, rng, max(count // 2, 2))
     if n_states == 1:
@@ -53,6 +54,26 @@ def labellings(
     refined = [_refine(design, usable, excerpt.first, labels, n_states, basis.shape[1]) for labels in candidates]
     refined.sort(key=lambda pair: -round(pair[1], 6))
     return [in_order_of_time(labels, excerpt.phase, n_states) for labels, _ in refined[:count]]
+
+
+def regression_labellings(
+    excerpt: Excerpt, regressors: np.ndarray, n_states: int, rng: np.random.Generator, count: int
+) -> list[np.ndarray]:
+    """`count` labellings for states that differ in how the samples depend on standardised `regressors`."""
+    x = np.clip(excerpt.x, -_CLIP, _CLIP)
+    x = x @ _basis(x)
+    design = np.column_stack([regressors, np.ones(len(x)), x])
+    found = []
+    for index in range(count):
+        window = windows(excerpt.first, (_WIDTH, 3 * _WIDTH, _WIDTH // 2)[index % 3])
+        labels = k_means(_departures(design, np.any(excerpt.seen, axis=1), window, x.shape[1]), n_states, rng)[window]
+        found.append(in_order_of_time(labels, excerpt.phase, n_states))
+    return found
+
+
+def _basis(x: np.ndarray) -> np.ndarray:
+    """The channels themselves if they are few, and otherwise their leading directions."""
+    return np.eye(x.shape[1]) if x.shape[1] <= _COMPONENTS else np.linalg.eigh(x.T @ x)[1][:, -_COMPONENTS:]
 
 
 def _pooled_over_trials(
@@ -175,7 +196,7 @@ def _regressions(rows: np.ndarray, shares: np.ndarray, n_latents: int) -> tuple[
 def _fit_arhmm(rows: np.ndarray, n_latents: int, first: np.ndarray, shares: np.ndarray) -> _Regimes:
     """EM from these shares of each row. The rows fill one lane of a round length, so that folds share one program."""
     n_rows, n_states = shares.shape
-    padding = (0, max(1 << (n_rows - 1).bit_length(), 512) - n_rows)
+    padding = (0, round_length(n_rows, 512) - n_rows)
     marks = [np.pad(mark, padding)[:, None] for mark in (first, np.ones_like(first))]
     log_initial, transitions = np.full(n_states, -np.log(n_states)), 0.95 * np.eye(n_states) + 0.05 / n_states
     for _ in range(_ARHMM_ITERATIONS):

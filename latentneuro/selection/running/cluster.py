@@ -9,8 +9,8 @@ from ..._support.progress import Advance
 from ...errors import InputError
 from ...inference.fitting import Engine
 from ...version import __version__
+from ..folds import Folds
 from ..grids import View
-from .data import Part
 from .jobs import Finish, Job, fits_at_once, reason, run_job
 
 _log = logging.getLogger("latentneuro")
@@ -36,14 +36,14 @@ def fits_at_once_on(client: Any, engine: Engine) -> int:
     return int(length)
 
 
-def run_on(client: Any, jobs: list[Job], parts: Mapping[View, Part], finish: Finish, advance: Advance) -> None:
+def run_on(client: Any, jobs: list[Job], plans: Mapping[View, Folds], finish: Finish, advance: Advance) -> None:
     """Results come back to this process, which saves them, so workers need no shared folder."""
     from distributed import KilledWorker, as_completed
 
     with warnings.catch_warnings():
         # Scattered data would be lost with their worker. As a task, they stay with the scheduler.
         warnings.filterwarnings("ignore", "Sending large graph")
-        data = {view: client.submit(_hold, parts[view], pure=False) for view in {job.tasks[0].view for job in jobs}}
+        data = {view: client.submit(_hold, plans[view], pure=False) for view in {job.tasks[0].view for job in jobs}}
     waiting = {
         client.submit(run_job, job, data[job.tasks[0].view], pure=False, priority=-place): job
         for place, job in enumerate(jobs)
@@ -72,5 +72,5 @@ def _probe(engine: Engine) -> tuple[str, int]:
     return __version__, fits_at_once(engine)
 
 
-def _hold(part: Part) -> Part:
-    return part
+def _hold(plan: Folds) -> Folds:
+    return plan

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -13,23 +13,13 @@ from ...data.chunks import pieces
 from ...data.convert import as_trials
 from ...data.trials import Trials
 from ...errors import InputError, check_choice, listed
-from ..folds import Folds, make_folds, thinned
+from ..folds import Folds, Split, make_folds, thinned
 from ..grids import EACH, View
-from ..scoring import Split, make_splits
 
 Binning = str | Callable[[Trials, float], Trials]
 _log = logging.getLogger("latentneuro")
 # Computing on this many more values, through the folds and restarts of one model, takes about as long as compiling.
 _CHEAP_PADDING = 100_000
-
-
-@dataclass(frozen=True)
-class Part:
-    """One view of the data, ready to fit."""
-
-    whole: Trials
-    plan: Folds
-    splits: list[Split]
 
 
 class Source:
@@ -80,49 +70,51 @@ def rebin(trials: Trials, width: float, binning: Binning = "auto") -> Trials:
     return steps[binning](trials, width)
 
 
-def make_parts(
+def make_plans(
     datasets: Mapping[View, Trials], views: Iterable[View], n_folds: int, split: str, seed: int
-) -> tuple[dict[View, Part], dict[View, str]]:
+) -> tuple[dict[View, Folds], dict[View, str]]:
     """The views that can be cross-validated, and the reason for each that cannot."""
-    parts, refused = {}, {}
+    plans, refused = {}, {}
     for view in views:
         try:
             plan = make_folds(datasets[view.whole], n_folds, split, seed)
-            folds = thinned(plan, view.train_fraction, seed)
-            parts[view] = Part(datasets[view.whole], plan, make_splits(plan.units, folds))
+            plans[view] = thinned(plan, view.train_fraction, seed).prepared()
         except InputError as error:
             refused[view] = str(error)
-    if not parts:
+    if not plans:
         raise InputError(next(iter(refused.values())))
     for side in ("train", "test"):
-        _share_capacities(parts, side)
-    return parts, refused
+        _share_capacities(plans, side)
+    return plans, refused
 
 
-def _share_capacities(parts: dict[View, Part], side: str) -> None:
+def _share_capacities(plans: dict[View, Folds], side: str) -> None:
     """Pad views of nearly one size to a common shape, so that they share their compiled programs."""
     field = f"{side}_capacity"
-    own: dict[View, Capacity] = {view: getattr(part.splits[0], field) for view, part in parts.items()}
+    own: dict[View, Capacity] = {view: getattr(plan.splits[0], field) for view, plan in plans.items()}
+
+    def data(split: Split) -> Trials:
+        return split.train.trials if side == "train" else split.test
 
     def rows(*views: View) -> int:
         return max(own[view].n_times for view in views) * max(own[view].n_lanes for view in views)
 
     def can_share(*views: View) -> bool:
-        kinds = {(Size.of(parts[view].whole), own[view].gaps) for view in views}
+        kinds = {(Size.of(plans[view].whole), own[view].gaps) for view in views}
         least = min(map(rows, views))
-        cheap = max(_CHEAP_PADDING / parts[views[0]].whole.n_channels, 0.05 * least)
+        cheap = max(_CHEAP_PADDING / plans[views[0]].whole.n_channels, 0.05 * least)
         return len(kinds) == 1 and rows(*views) - least <= cheap
 
     families: list[list[View]] = []
-    for view in sorted(parts, key=lambda view: (-rows(view), str(view))):
+    for view in sorted(plans, key=lambda view: (-rows(view), str(view))):
         if family := next((family for family in families if can_share(view, *family)), None):
             family.append(view)
         else:
             families.append([view])
     for family in (family for family in families if len(family) > 1):
-        shared: Any = {field: Capacity.of(*(getattr(each, side) for view in family for each in parts[view].splits))}
+        shared: Any = {field: Capacity.of(*(data(each) for view in family for each in plans[view].splits))}
         for view in family:
-            parts[view] = replace(parts[view], splits=[replace(each, **shared) for each in parts[view].splits])
+            plans[view] = replace(plans[view], splits=[replace(each, **shared) for each in plans[view].splits])
 
 
 def _without_absent_channels(trials: Trials) -> Trials:

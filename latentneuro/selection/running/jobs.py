@@ -1,4 +1,4 @@
-"""The fits of a sweep, grouped into jobs that share a compiled program, and how one job runs."""
+"""Fits grouped into jobs that share a compiled program, and how one job runs."""
 
 import logging
 import threading
@@ -6,7 +6,6 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,17 +13,16 @@ import numpy as np
 from ..._support.machine import in_threads, memory_limit
 from ..._support.progress import Advance
 from ...data.batch import Capacity, Size
-from ...errors import InputError
+from ...errors import InputError, Notice
 from ...inference.em.engine import EM
-from ...inference.em.padding import Padded, resized
+from ...inference.em.padding import padded_fit, resized
 from ...inference.fitting import Engine
 from ...inference.problem import Problem, bytes_needed, check_request
 from ...inference.result import Fit
 from ...models.base import Model
+from ..folds import Folds
 from ..grids import View
-from ..scoring import score
-from ..validation import whole_capacity
-from .data import Part
+from ..scoring import Record, with_scores
 from .sharing import padded_sizes
 
 _log = logging.getLogger("latentneuro")
@@ -48,19 +46,6 @@ class Task:
         return self.model if self.sizes is None else resized(self.model, self.sizes)
 
 
-class Record(NamedTuple):
-    """What is kept of a fit: its scores on each held-out unit or, if it saw all the data, its BIC."""
-
-    n_parameters: int
-    converged: bool
-    warnings: list[str]
-    bic: float = np.nan
-    log_likelihood: np.ndarray | None = None
-    squared_error: np.ndarray | None = None
-    n_values: np.ndarray | None = None
-    visits: np.ndarray | None = None  # (unit, state): samples in each state, or a 1 for the unit's cluster
-
-
 Outcome = tuple[Fit, Record] | str  # or the reason for a failure
 Finish = Callable[[Task, Outcome], None]
 
@@ -73,6 +58,7 @@ class Job:
     engine: Engine
     seed: int
     metrics: tuple[str, ...]
+    sweeping: bool  # one of many: a failure is only a row of the table, and old compiled programs may be dropped
 
 
 def fits_at_once(engine: Engine) -> int:
@@ -85,64 +71,64 @@ def fits_at_once(engine: Engine) -> int:
     return max(_FITS_FOR_A_DEVICE * jax.local_device_count(), size or 0)
 
 
-def padded(tasks: Sequence[Task], parts: Mapping[View, Part], engine: Engine) -> list[Task]:
+def padded(tasks: Sequence[Task], plans: Mapping[View, Folds], engine: Engine) -> list[Task]:
     """The tasks, with those of the folds padded to common sizes where that is faster."""
     if not isinstance(engine, EM):
         return list(tasks)
     alike: dict[tuple[Size, Capacity], list[Task]] = {}
     for task in tasks:
         if task.fold is not None:
-            part = parts[task.view]
-            alike.setdefault((Size.of(part.whole), part.splits[task.fold].train_capacity), []).append(task)
+            plan = plans[task.view]
+            alike.setdefault((Size.of(plan.whole), plan.splits[task.fold].train_capacity), []).append(task)
     sizes: dict[str, dict[str, int] | None] = {}
     for (size, capacity), same in alike.items():
         n_samples = capacity.n_times * capacity.n_lanes
         # One model that cannot be fitted must not pull the others down with it.
-        sound = [task for task in same if _fits_whole(task, parts[task.view])]
+        sound = [task for task in same if _fits_whole(task, plans[task.view])]
         passes = engine.restarts * min(engine.max_iter, _USUAL_ITERATIONS)
         chosen = padded_sizes([task.model for task in sound], size, n_samples * passes)
         sizes |= {task.key: each for task, each in zip(sound, chosen, strict=True)}
     return [replace(task, sizes=sizes.get(task.key)) for task in tasks]
 
 
-def _fits_whole(task: Task, part: Part) -> bool:
+def _fits_whole(task: Task, plan: Folds) -> bool:
     """Whether the model suits the data, with memory to spare for padding."""
     try:
-        return 10 * check_request(task.model, part.whole) < memory_limit()
+        return 10 * check_request(task.model, plan.whole) < memory_limit()
     except Exception:
         return False
 
 
-def group(tasks: Iterable[Task], parts: Mapping[View, Part], length: int) -> list[list[list[Task]]]:
+def group(tasks: Iterable[Task], plans: Mapping[View, Folds], length: int) -> list[list[list[Task]]]:
     """For each compiled program, its tasks in lists of at most `length` that share a view."""
     programs: dict[Hashable, dict[View, list[Task]]] = {}
     for task in tasks:
-        programs.setdefault(_program(task, parts[task.view]), {}).setdefault(task.view, []).append(task)
+        programs.setdefault(_program(task, plans[task.view]), {}).setdefault(task.view, []).append(task)
     return [
         [same[start : start + length] for same in views.values() for start in range(0, len(same), length)]
         for views in programs.values()
     ]
 
 
-def run_here(programs: list[list[Job]], parts: Mapping[View, Part], finish: Finish, advance: Advance) -> None:
+def run_here(programs: list[list[Job]], plans: Mapping[View, Folds], finish: Finish, advance: Advance) -> None:
     """Run the jobs in this process. Each thread takes a program, so that one compiles while another computes."""
     queues = programs if len(programs) > 1 else [[job] for job in programs[0]]
     jobs = [job for queue in queues for job in queue]
 
     def work(queue: list[Job], advance: Advance) -> None:
         for job in queue:
-            for task, outcome in zip(job.tasks, run_job(job, parts[job.tasks[0].view], advance), strict=True):
+            for task, outcome in zip(job.tasks, run_job(job, plans[job.tasks[0].view], advance), strict=True):
                 finish(task, outcome)
 
     # An accelerator's memory and a batch over all devices are each planned for one job at a time.
     alone = not jobs[0].engine.thread_safe or jax.default_backend() != "cpu" or jax.local_device_count() > 1
-    largest = max(_bytes(queue[0], parts[queue[0].tasks[0].view]) for queue in queues)
+    largest = max(_bytes(queue[0], plans[queue[0].tasks[0].view]) for queue in queues)
     in_threads(work, queues, advance, 1 if alone else int(memory_limit() // largest))
 
 
-def run_job(job: Job, part: Part, advance: Advance = lambda share: None) -> list[Outcome]:
+def run_job(job: Job, plan: Folds, advance: Advance = lambda share: None) -> list[Outcome]:
     """An outcome for each task. If a batch fails, its fits run one by one, so that only the faulty ones fail."""
-    with _gate.passing(_program(job.tasks[0], part), job.engine.thread_safe):
+    with _gate.passing(_program(job.tasks[0], plan), job.engine.thread_safe, job.sweeping):
         left = float(len(job.tasks))
 
         def report(share: float) -> None:
@@ -151,7 +137,7 @@ def run_job(job: Job, part: Part, advance: Advance = lambda share: None) -> list
             left -= share
             advance(share)
 
-        outcomes = _attempt(job, job.tasks, part, report)
+        outcomes = _attempt(job, job.tasks, plan, report)
         report(left)
         return outcomes
 
@@ -161,63 +147,56 @@ def reason(error: BaseException) -> str:
     return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"
 
 
-def _attempt(job: Job, tasks: Sequence[Task], part: Part, advance: Advance) -> list[Outcome]:
+def _attempt(job: Job, tasks: Sequence[Task], plan: Folds, advance: Advance) -> list[Outcome]:
     try:
-        fits = job.engine.run_many([_problem(task, part) for task in tasks], job.seed, advance)
-        return [(fit, _record(fit, task, part, job.metrics)) for task, fit in zip(tasks, fits, strict=True)]
+        fits = job.engine.run_many([_problem(task, plan) for task in tasks], job.seed, advance)
+        return [(fit, _record(fit, task, plan, job)) for task, fit in zip(tasks, fits, strict=True)]
     except CancelledError:
         raise
     except Exception as error:
+        if not job.sweeping:
+            raise
         _log.debug("A fit failed.", exc_info=True)
         failure = reason(error)
     if len(tasks) == 1:
         return [failure]
-    return [outcome for task in tasks for outcome in _attempt(job, [task], part, advance)]
+    return [outcome for task in tasks for outcome in _attempt(job, [task], plan, advance)]
 
 
-def _problem(task: Task, part: Part) -> Problem:
+def _problem(task: Task, plan: Folds) -> Problem:
     if task.fold is None:
-        return Problem.of(task.model, part.whole, whole_capacity(part.whole, part.splits))
-    split = part.splits[task.fold]
-    problem = Problem.of(task.model, split.train, split.train_capacity, split.measured)
+        return Problem.of(task.model, plan.whole, plan.whole_capacity)
+    split = plan.splits[task.fold]
+    problem = Problem.of(task.model, split.train, split.train_capacity)
     return problem if task.sizes is None else replace(problem, padded_to=task.compiled_model)
 
 
-def _record(fit: Fit, task: Task, part: Part, metrics: tuple[str, ...]) -> Record:
+def _record(fit: Fit, task: Task, plan: Folds, job: Job) -> Record:
     record, scored = Record(int(fit.n_parameters), bool(fit.converged), fit.warnings), fit.model.likelihood != "none"
     if task.fold is None:
-        return record._replace(bic=fit.bic(part.whole)) if scored and "bic" in metrics else record
-    split = part.splits[task.fold]
-    left_out = "left_out_error" in metrics or not scored
+        return record._replace(bic=fit.bic(plan.whole)) if scored and "bic" in job.metrics else record
     if task.sizes is not None:
-        params = Padded.of(task.model, task.compiled_model).pad(fit._standard, fit._setup.size)
-        fit = replace(fit, _setup=replace(fit._setup, model=task.compiled_model), _standard=params)
-    scores = score(fit, split.test, split.test_capacity, left_out=left_out, labels="nmi" in metrics)
-    if scored and not np.isfinite(scores.log_likelihood).all():
-        raise InputError("The held-out likelihood is not finite. Look for extreme values, or use a stronger prior.")
-    visits = None
-    if scores.found is not None:
-        count = 1 + max(int(found.max()) for found in scores.found)
-        visits = np.array([np.bincount(found, minlength=count) for found in scores.found])
-    return record._replace(
-        log_likelihood=scores.log_likelihood,
-        squared_error=scores.squared_error,
-        n_values=scores.n_values,
-        visits=visits,
-    )
+        fit = padded_fit(fit, task.compiled_model)
+    record = with_scores(record, fit, plan.splits[task.fold], job.metrics)
+    if not scored or np.isfinite(np.asarray(record.log_likelihood)).all():
+        return record
+    text = "The held-out likelihood is not finite. Look for extreme values, or use a stronger prior."
+    if job.sweeping:
+        raise InputError(text)
+    return record._replace(warnings=[*record.warnings, Notice(text, "failed")])
 
 
-def _program(task: Task, part: Part) -> Hashable:
+def _program(task: Task, plan: Folds) -> Hashable:
     leaves, structure = jax.tree.flatten(task.compiled_model)
-    data = task.view if task.fold is None else part.splits[task.fold].train_capacity
-    return structure, tuple(map(np.shape, leaves)), Size.of(part.whole), task.fold is None, data
+    capacity = plan.whole_capacity if task.fold is None else plan.splits[task.fold].train_capacity
+    return structure, tuple(map(np.shape, leaves)), Size.of(plan.whole), task.sizes is None, capacity
 
 
-def _bytes(job: Job, part: Part) -> float:
+def _bytes(job: Job, plan: Folds) -> float:
     # A model that cannot describe these data fails in its own job, with its reason.
     with suppress(Exception):
         return len(job.tasks) * bytes_needed(
-            job.tasks[0].compiled_model, Size.of(part.whole), int(part.whole.lengths.sum())
+            job.tasks[0].compiled_model, Size.of(plan.whole), int(plan.whole.lengths.sum())
         )
     return 1.0
 
@@ -234,9 +213,9 @@ class _Gate:
         self._running = 0
 
     @contextmanager
-    def passing(self, program: Hashable, thread_safe: bool) -> Iterator[None]:
+    def passing(self, program: Hashable, thread_safe: bool, may_drop: bool = True) -> Iterator[None]:
         def full() -> bool:
-            return program not in self._programs and len(self._programs) >= _PROGRAMS_KEPT
+            return may_drop and program not in self._programs and len(self._programs) >= _PROGRAMS_KEPT
 
         with self._changed:
             self._changed.wait_for(lambda: not self._running or (thread_safe and not full()))

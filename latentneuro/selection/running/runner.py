@@ -10,11 +10,13 @@ from ..._support.progress import progress_bar
 from ...errors import InputError
 from ...inference.fitting import Engine
 from ...inference.result import Fit
+from ..folds import Folds
 from ..grids import Point, View
 from ..identity import digest
+from ..ranking import Row
+from ..scoring import Record
 from .cluster import fits_at_once_on, run_on
-from .data import Part
-from .jobs import Job, Outcome, Record, Task, fits_at_once, group, padded, run_here
+from .jobs import Job, Outcome, Task, fits_at_once, group, padded, run_here
 from .storage import Folder
 
 _log = logging.getLogger("latentneuro")
@@ -32,19 +34,32 @@ def task_of(point: Point, view: View, fold: int | None) -> Task:
 class Runner:
     """Holds the scores of every fit, and the fits themselves only where they are asked for."""
 
-    parts: dict[View, Part]
+    plans: dict[View, Folds]
     engine: Engine
     seed: int
     metrics: tuple[str, ...]
     folder: Folder | None
     progress: bool
+    sweeping: bool = True  # a comparison pads no model, keeps its fits to all the data, and stops at a failure
     records: dict[str, Record | str] = field(default_factory=dict)  # or the reason for a failure
     _fits: dict[str, Fit] = field(default_factory=dict)
+
+    def cross_validate(self, rows: Sequence[Row], client: Any = None) -> None:
+        """Fill in the rows, from their folds and, for BIC, from a fit to all the data."""
+        folds = {row: range(len(self.plans[row.view].folds)) for row in rows}
+        tasks = {row: [task_of(row.point, row.view, fold) for fold in folds[row]] for row in rows}
+        with_bic = [row for row in rows if "bic" in self.metrics and row.view.train_fraction == 1]
+        whole = {row: task_of(row.point, row.view, None) for row in with_bic}
+        self.run([*(task for each in tasks.values() for task in each), *whole.values()], client)
+        for row in rows:
+            records = [self.records[task.key] for task in tasks[row]]
+            row.fill(self.plans[row.view], records, self.records[whole[row].key] if row in whole else None)
 
     def run(self, tasks: Sequence[Task], client: Any = None) -> None:
         """Fill in `records`."""
         unique = {task.key: task for task in tasks if task.key not in self.records}
-        saved = {key: record for key in unique if self.folder and (record := self.folder.record(key))}
+        folder = self.folder
+        saved = {key: record for key, task in unique.items() if folder and (record := folder.record(key, task.model))}
         if saved and self.folder:
             _log.info("%d of %d fits are already in %s.", len(saved), len(unique), self.folder.path)
         self.records |= saved
@@ -53,7 +68,7 @@ class Runner:
     def fits(self, tasks: Sequence[Task], client: Any = None) -> None:
         """Have these fits at hand for `fit`."""
         for task in tasks:
-            if task.key not in self._fits and self.folder and (saved := self.folder.fit(task.key)):
+            if task.key not in self._fits and self.folder and (saved := self.folder.fit(task.key, task.model)):
                 self._fits[task.key] = saved
         self._execute([task for task in tasks if task.key not in self._fits], client, keep=True)
 
@@ -74,18 +89,22 @@ class Runner:
                 return
             if self.folder:
                 self.folder.save(task.key, *outcome)
-            if keep:
+            if keep or (task.fold is None and not self.sweeping):
                 self._fits[task.key] = outcome[0]
             self.records[task.key] = outcome[1]
 
         length = fits_at_once(self.engine) if client is None else fits_at_once_on(client, self.engine)
+        if self.sweeping:
+            tasks = padded(tasks, self.plans, self.engine)
         programs = [
-            [Job(batch, self.engine, self.seed, self.metrics) for batch in batches]
-            for batches in group(padded(tasks, self.parts, self.engine), self.parts, length)
+            [Job(batch, self.engine, self.seed, self.metrics, self.sweeping) for batch in batches]
+            for batches in group(tasks, self.plans, length)
         ]
         title = "Refitting" if keep else f"Sweeping {len(tasks):,} fits"
+        if not self.sweeping:
+            title = f"Comparing {len({id(task.model) for task in tasks})} models in {len(tasks):,} fits"
         with progress_bar(title, len(tasks), self.progress) as advance:
             if client is None:
-                run_here(programs, self.parts, finish, advance)
+                run_here(programs, self.plans, finish, advance)
             else:
-                run_on(client, [job for jobs in programs for job in jobs], self.parts, finish, advance)
+                run_on(client, [job for jobs in programs for job in jobs], self.plans, finish, advance)

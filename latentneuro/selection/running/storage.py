@@ -5,11 +5,15 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from ..._support.archive import read_archive, write_archive
+import numpy as np
+
+from ..._support.archive import read_archive, restored_warnings, saved_warnings, write_archive
 from ..._support.files import PathLike, atomic
-from ...errors import InputError, listed
+from ...errors import InputError, Notice, listed
 from ...inference.result import Fit
-from .jobs import Record
+from ...models.base import Model
+from ...models.tvdbn import TVDBN
+from ..scoring import Record
 
 _log = logging.getLogger("latentneuro")
 _MANIFEST = "sweep.json"
@@ -39,17 +43,26 @@ class Folder:
     def save(self, key: str, fit: Fit, record: Record) -> None:
         """The scores are written last: they mark the fit as finished."""
         fit.save(self._file("fits", key))
-        write_archive(self._file("scores", key), "sweep scores", record._asdict())
+        write_archive(self._file("scores", key), "sweep scores", record._asdict() | saved_warnings(record.warnings))
 
-    def record(self, key: str) -> Record | None:
-        content = self._read("scores", key)
-        return None if content is None else Record(**content[1])
-
-    def fit(self, key: str) -> Fit | None:
-        if (content := self._read("fits", key)) is None:
+    def record(self, key: str, model: Model) -> Record | None:
+        if (found := self._read("scores", key)) is None:
             return None
-        classes = {kind._kind: kind for kind in Fit.__subclasses__()} | {Fit._kind: Fit}
-        return classes[content[0]]._from_content(content[1])
+        content = found[1]
+        notes = restored_warnings(content)
+        errors = content["squared_error"]
+        from_first_release = "warning_kinds" not in content
+        if from_first_release and isinstance(model, TVDBN) and errors is not None and np.isfinite(errors).any():
+            text = (
+                "This left_out_error was saved by a release that let a channel's own past predict it, so it is too low "
+                "to compare with other models'. Delete this model's files in the folder's scores/ to measure it again."
+            )
+            notes.append(Notice(text, "outdated_score"))
+        return Record(**{name: content[name] for name in Record._fields})._replace(warnings=notes)
+
+    def fit(self, key: str, model: Model) -> Fit | None:
+        found = self._read("fits", key)
+        return None if found is None else Fit._from_content(found[1], model)
 
     def tidy(self) -> None:
         for file in self._left_by_a_kill:

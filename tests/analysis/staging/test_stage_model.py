@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from compiling import counting_compilations
 from hmmlearn.hmm import GMMHMM
 from reference.thesis_table import rats
 
 from latentneuro.analysis.staging.refinement import baum_welch, resampled
 from latentneuro.analysis.staging.stage_model import fit_supervised
+from latentneuro.testing.suite import counting_compilations
 
 CODES = np.repeat(np.arange(4), 25)
 FORWARD = np.eye(4, dtype=bool) | np.eye(4, k=1, dtype=bool)

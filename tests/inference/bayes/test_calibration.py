@@ -1,5 +1,7 @@
 """Slow checks of whole posteriors: simulation-based calibration (Talts et al. 2018), default settings, real EEG."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -8,7 +10,8 @@ from reference.simulated import switching_factors
 
 import latentneuro as ln
 from latentneuro.data.batch import Size
-from latentneuro.data.scaling import Scaling, measure
+from latentneuro.data.dataset import measure
+from latentneuro.data.scaling import Scaling
 from latentneuro.inference.problem import Problem
 from latentneuro.models.symmetry import align
 from latentneuro.precision import computing_in
@@ -38,8 +41,8 @@ def test_ninety_percent_intervals_cover_at_their_rate(model, n_channels):
             truth = jax.device_get(from_the_prior(jax.random.key(seed)))
         trials = ln.Trials(truth.pop("data").swapaxes(0, 1))
         # The prior must not depend on the data, so they are left in the units that it was drawn in.
-        unscaled = measure(trials)._replace(scaling=Scaling.identity(n_channels))
-        fit = engine.run(Problem.of(model, trials, measured=unscaled), seed, lambda share: None)
+        unscaled = replace(measure(trials), scaling=Scaling.identity(n_channels))
+        fit = engine.run(Problem.of(model, unscaled), seed, lambda share: None)
         truth = align(model, {name: value[None] for name, value in truth.items()}, fit._mode, size)
         for name, draws in fit.draws.items():
             # The truth's rank among 199 draws is uniform on 0 to 199.

@@ -7,7 +7,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from compiling import counting_compilations
 from reference.simulated import switching_factors
 from scipy.signal import lfilter
 from scipy.special import logsumexp
@@ -16,6 +15,7 @@ import latentneuro as ln
 from latentneuro.cli.running import engine_from
 from latentneuro.inference.bayes.diagnostics import mixing, sampling_warnings
 from latentneuro.inference.problem import Problem
+from latentneuro.testing.suite import counting_compilations
 
 pytestmark = pytest.mark.filterwarnings("ignore::latentneuro.FitWarning", "ignore::FutureWarning:arviz")
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from compiling import counting_compilations
 
 import latentneuro as ln
 from latentneuro.data.batch import Size
 from latentneuro.selection.running.sharing import padded_sizes
+from latentneuro.testing.suite import counting_compilations
 
 pytestmark = pytest.mark.filterwarnings("ignore::latentneuro.FitWarning")
 ENGINE = ln.EM(restarts=2, max_iter=30)

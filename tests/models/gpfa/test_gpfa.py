@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from kalman import dense_gaussian as dense
+from reference import dense_gaussian as dense
 
 import latentneuro as ln
 from latentneuro.data.batch import Size, pack
