@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from .lapack import without_batched_lapack
+
 # XLA's older CPU code generator compiles these programs about a third sooner, and they run no slower.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
@@ -13,7 +15,7 @@ _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 def outermost_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
     """Jit `function` with the compiler's options set for a short wait. Inside another program, it is a plain jit."""
     plain = jax.jit(function, **settings)
-    quick = cache(lambda: jax.jit(function, compiler_options=_options(), **settings))
+    quick = cache(lambda: jax.jit(without_batched_lapack(function), compiler_options=_options(), **settings))
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:

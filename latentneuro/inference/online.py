@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._support.lapack import without_batched_lapack
 from ..data.batch import Batch
 from ..data.trials import in_channel_order
 from ..errors import InputError
@@ -16,6 +17,7 @@ from .problem import Setup
 
 
 @jax.jit
+@without_batched_lapack
 def _step(model: Model, params: Values, batch: Batch, state: Any) -> Any:
     return model.online_step(params, model.prepare(batch), state)  # type: ignore[arg-type]
 

@@ -414,6 +414,12 @@ class Model(eqx.Module):
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
+    @property
+    def _users_code(self) -> bool:
+        """Whether it runs code from outside the package, which need not follow the package's rules."""
+        own = any(is_function(value) or getattr(value, "_users_code", False) for value in self.settings().values())
+        return own or type(self).__module__.partition(".")[0] != __name__.partition(".")[0]
+
     def _lacks(self, what: str) -> NoReturn:
         raise Unsupported(f"{type(self).__name__} has no {what}.")
 

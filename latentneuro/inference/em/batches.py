@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..._support.lapack import without_batched_lapack
 from ...data.batch import Batch
 from ...models.base import Model
 from .loop import EMState, Status, run_em
@@ -102,7 +103,7 @@ def _program(devices: tuple) -> tuple[NamedSharding, Callable[..., Any]]:
     """Each device runs its own loop over its own rows; nothing passes between them."""
     mesh, rows, whole = Mesh(np.array(devices), ("rows",)), PartitionSpec("rows"), PartitionSpec()
     sharded = jax.shard_map(run_batch, mesh=mesh, in_specs=(rows, rows, whole, whole), out_specs=rows, check_vma=False)
-    return NamedSharding(mesh, rows), jax.jit(sharded)
+    return NamedSharding(mesh, rows), jax.jit(without_batched_lapack(sharded))
 
 
 def _cut(items: list, size: int) -> list[list]:

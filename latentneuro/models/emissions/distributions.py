@@ -50,9 +50,9 @@ def has_conditionals(distribution: dist.Distribution) -> bool:
 def log_density(distribution: dist.Distribution, x: Sample, seen: Seen, most_missing: int | None) -> Array:
     """Of the seen channels, for each state or for all. `most_missing` is None if samples are whole or not there."""
     if not distribution.event_shape:
-        return _where_seen(distribution, x, seen).sum(-1)
+        return where_seen(distribution, x, seen).sum(-1)
     if not has_marginals(distribution):
-        return _where_seen(distribution, x, seen.all())
+        return where_seen(distribution, x, seen.all())
     dense, residual, rows = _elliptical(distribution, x, seen, most_missing)
     if isinstance(distribution, _GAUSSIAN):
         return residuals.log_density(dense, residual, rows)[0]
@@ -65,12 +65,12 @@ def log_density(distribution: dist.Distribution, x: Sample, seen: Seen, most_mis
 def left_out(distribution: dist.Distribution, x: Sample, seen: Seen, most_missing: int | None) -> tuple[Array, Array]:
     """Each channel's mean given the others, and its log density given them."""
     if not distribution.event_shape:
-        return jnp.asarray(distribution.mean, x.dtype), _where_seen(distribution, x, seen)
+        return jnp.asarray(distribution.mean, x.dtype), where_seen(distribution, x, seen)
     expected, own = residuals.left_out(*_elliptical(distribution, x, seen, most_missing))
     return distribution.mean + expected[0], own[0]
 
 
-def _where_seen(distribution: dist.Distribution, x: Sample, seen: Array) -> Array:
+def where_seen(distribution: dist.Distribution, x: Sample, seen: Array) -> Array:
     """A harmless value stands in for one that is missing or impossible, whose gradient would be NaN."""
     support = support_of(distribution)
     if any(jnp.ndim(bound) for bound in jax.tree.leaves(support)):

@@ -4,9 +4,7 @@ Nothing is taken from the names of plates that can be tested instead. An axis ru
 their number, and states may be renumbered only if doing so leaves the prior and the densities as they were.
 """
 
-import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -15,7 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Array
 
+from ..._support.compiling import outermost_jit
 from ...errors import InputError
 from ...precision import computing_in
 from ..base import Values, function_name
@@ -62,7 +62,7 @@ def outline(statements: Statements) -> Outline:
     if "inputs" in asked_for(statements.function) and not statements.n_inputs:
         raise InputError(f"The emission {name} takes inputs, but the data have none. Give ln.Trials(data, inputs=...).")
     try:
-        with computing_in(), jax.ensure_compile_time_eval():
+        with computing_in(), jax.core.eval_context():
             return _outline(statements)
     except InputError as error:
         raise InputError(f"The emission {name} {error}") from None
@@ -88,20 +88,19 @@ def _outline(statements: Statements) -> Outline:
             f"has a prior on {varying[0]!r} that depends on the sample's inputs or past. Only its result may."
         )
 
-    def answers(values: Values) -> tuple[np.ndarray, np.ndarray]:
+    @outermost_jit
+    def answers(values: Values) -> tuple[Array, Array]:
         """The log prior of each statement, and the log density of each sample in each state."""
         priors = [statements.prior(name, values).log_prob(value).sum() for name, value in values.items()]
         each = statements.distribution(values, later)
-        densities = [distributions.log_density(each, x, np.ones(len(x), bool), None) for x in samples]  # type: ignore[arg-type]
-        return np.array(priors), np.array([np.broadcast_to(row, statements.n_states) for row in densities])
+        densities = jax.vmap(lambda x: distributions.log_density(each, x, jnp.ones(len(x), bool), None))(samples)
+        return jnp.array(priors), densities.reshape(len(samples), -1) + jnp.zeros(statements.n_states)
 
-    log_priors, log_densities = answers(first.values)
+    log_priors, log_densities = jax.device_get(answers(first.values))
 
     def leaves_unchanged(values: Values, order: Any = slice(None)) -> bool:
-        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
-            priors, densities = answers(values)
-            return np.allclose(priors.sum(), log_priors.sum()) and np.allclose(densities, log_densities[:, order])
-        return False
+        priors, densities = jax.device_get(answers(values))
+        return np.allclose(priors.sum(), log_priors.sum()) and np.allclose(densities, log_densities[:, order])
 
     supports = [distributions.support_of(distributions.unwrapped(probe.returned)) for probe in (first, second, third)]
     return Outline(

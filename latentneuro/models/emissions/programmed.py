@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...data.batch import Batch, Size
 from ..base import Unsupported, function_name
@@ -17,12 +17,19 @@ from .base import Emission, PerChannel, Rows, Weights
 from .outline import Outline, outline
 from .statements import Context, Statements, asked_for
 
+_TABULATED = 64  # counts below this are looked up
+
 
 class Derived(NamedTuple):
     """What `Programmed.derive` finds in a batch."""
 
     seen: Bool[Array, "... #channel"]  # False on padding too
     context: Context
+
+
+class _Cache(NamedTuple):
+    params: Params
+    table: Float[Array, "channel count state"] | None
 
 
 @dataclass(frozen=True)
@@ -61,12 +68,39 @@ class Programmed(Emission):
             past = jnp.where(past_seen, past, 0)
         return Derived(seen, self.statements(batch.size).context(inputs, past, past_seen))
 
-    def log_density(self, cache: Params, rows: Rows) -> Weights:
-        # A gradient recomputes each block, instead of keeping a value for every sample, state and channel.
-        each = jax.checkpoint(partial(self._each_row, distributions.log_density), prevent_cse=False)
-        return jnp.broadcast_to(each(cache, rows).reshape(len(rows.x), -1), (len(rows.x), self.n_states))
+    def precompute(self, params: Params) -> _Cache:
+        """Counts take few values, and their log masses are dear, so each is worked out once where it can be."""
+        support = None if self.size is None or asked_for(self.function) else self.outline(self.size).support
+        if self.size is None or support is None or not support.is_discrete or support.event_dim:
+            return _Cache(params, None)
+        shape = self.n_states, self.size.n_channels
+        statements = self.statements(self.size)
+        distribution = statements.distribution(params, statements.context())
 
-    def left_out(self, cache: Params, rows: Rows) -> tuple[PerChannel, PerChannel]:
+        def log_masses(count: Array) -> Array:
+            x = jnp.full(shape[1], count)
+            return jnp.broadcast_to(distributions.where_seen(distribution, x, jnp.array(True)), shape)
+
+        return _Cache(params, jax.vmap(log_masses)(jnp.arange(_TABULATED, dtype=float)).transpose(2, 0, 1))
+
+    def log_density(self, cache: _Cache, rows: Rows) -> Weights:
+        def computed(params: Params, rows: Rows) -> Weights:
+            found = self._each_row(distributions.log_density, params, rows).reshape(len(rows.x), -1)
+            return jnp.broadcast_to(found, (len(rows.x), self.n_states))
+
+        # A gradient recomputes each block, instead of keeping a value for every sample, state and channel.
+        direct = partial(jax.checkpoint(computed, prevent_cse=False), cache.params, rows)
+        if (table := cache.table) is None:
+            return direct()
+        counts = jnp.clip(rows.x, 0, _TABULATED - 1).astype(int)
+
+        def looked_up() -> Weights:
+            terms = table[jnp.arange(len(table)), counts]
+            return jnp.where(rows.derived.seen[..., None], terms, 0).sum(1)
+
+        return jax.lax.cond((counts == rows.x).all(), looked_up, direct)
+
+    def left_out(self, cache: _Cache, rows: Rows) -> tuple[PerChannel, PerChannel]:
         name = function_name(self.function)
         if self.n_lags:
             raise Unsupported(f"A channel cannot be left out of {name}, which is given that channel's past.")
@@ -80,7 +114,7 @@ class Programmed(Emission):
             expected, own = distributions.left_out(*arguments)
             return jnp.broadcast_to(expected, shape), jnp.broadcast_to(own, shape)
 
-        return self._each_row(one, cache, rows)
+        return self._each_row(one, cache.params, rows)
 
     def sample(self, params: Params, key: PRNGKeyArray, states: Array, inputs: Array | None = None) -> Array:
         assert self.size is not None

@@ -170,6 +170,15 @@ def test_joint_channels_with_gaps_equal_scipy(emission):
         np.testing.assert_allclose(fit.predict_left_out(x), built_in.predict_left_out(x), atol=1e-9)
 
 
+@pytest.mark.parametrize("largest", [63, 64])
+def test_counts_within_and_beyond_the_table_equal_scipy(largest):
+    mean, dispersion = np.array([[1.0, 30], [9, 2]]), np.array([2.0, 5])
+    fit = ln.Fit.from_params(ln.HMM(2, emissions.overdispersed), CHAIN | {"mean": mean, "dispersion": dispersion})
+    x = np.array([[0, 3], [np.nan, largest], [12, 0], [5, 1]])
+    evidence = np.nansum(stats.nbinom.logpmf(x[:, None], dispersion, dispersion / (dispersion + mean)), -1)
+    assert fit.log_likelihood(x)[0] == pytest.approx(forward_backward(*CHAIN.values(), evidence)[0], rel=1e-7)
+
+
 def test_inputs_and_the_past_reach_the_function_as_a_plain_loop_has_them():
     rng = np.random.default_rng(0)
     params = CHAIN | {"weights": rng.normal(size=(2, 3, 2)), "echoes": 0.3 * rng.normal(size=(2, 2, 3)), "means": MEANS}
