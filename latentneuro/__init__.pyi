@@ -34,7 +34,7 @@ from .models.lds.switching import SLDS as SLDS
 from .models.mixtures.models import MHMFA as MHMFA
 from .models.mixtures.models import MixtureOfHMMs as MixtureOfHMMs
 from .models.parameters import Prior as Prior
-from .models.tvdbn import TVDBN as TVDBN
+from .models.tvdbn.model import TVDBN as TVDBN
 from .selection.compare import Comparison as Comparison
 from .selection.compare import compare as compare
 from .selection.grids import Grid as Grid

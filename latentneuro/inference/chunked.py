@@ -16,10 +16,11 @@ from .._support.compiling import outermost_jit
 from ..data.batch import Batch, Capacity, Layout
 from ..data.trials import Trials
 from ..errors import InputError
-from ..models.base import Expectation, Model, compiled
+from ..models.base import Model, compiled
 from ..models.chains import Chain
 from ..models.discrete import DiscreteStateModel, Responsibilities
 from ..models.emissions.base import Emission
+from ..models.iteration import Expectation
 from ..models.parameters import Params
 from .problem import Setup, check_size, samples_that_fit
 

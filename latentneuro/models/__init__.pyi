@@ -1,11 +1,11 @@
 from .base import Batch as Batch
-from .base import Expectation as Expectation
 from .base import Model as Model
 from .base import Size as Size
 from .chains import Chain as Chain
 from .chains import ChainTables as ChainTables
 from .emissions.base import Emission as Emission
 from .emissions.base import Rows as Rows
+from .iteration import Expectation as Expectation
 from .markov import MarkovModel as MarkovModel
 from .markov import MixtureModel as MixtureModel
 from .parameters import Covariance as Covariance

@@ -5,8 +5,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from functools import partial
-from importlib import import_module
-from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,106 +20,12 @@ from ..data.scaling import Scaling
 from ..data.trials import Trials
 from ..errors import InputError, Notice, listed
 from .coordinates import near_origin
-from .gradient import ascend
+from .iteration import Expectation, Passes, Whole, em_iteration
 from .parameters import Parameter, Params, Prior
+from .settings import as_names, as_prior, as_start, as_written, class_name, is_function
 
 Values = dict[str, np.ndarray]
 IMPOSSIBLE = -1e30  # the log density of what a model rules out, since the filter needs a finite one
-
-
-class Expectation(NamedTuple):
-    """The result of an E-step. The first two fields are sums over trials, so parts of a data set add up."""
-
-    objective: Float[Array, ""]  # the log-likelihood, or a lower bound on it, weighted by `batch.weights`
-    statistics: PyTree
-    memory: PyTree = None  # what is kept for this batch: a variational posterior to start from, or responsibilities
-
-
-class Passes(Protocol):
-    """The passes over the data that an EM iteration may make."""
-
-    @property
-    def size(self) -> Size: ...
-
-    def expect(self, model: Any, params: Params, memory: PyTree) -> Expectation:
-        """The model's E-step."""
-
-    def expected_log_density(self, model: Any, params: Params, memory: PyTree) -> Array:
-        """The model's method of that name. It can be differentiated by `params`."""
-
-
-class Whole(NamedTuple):
-    """`Passes` over one batch."""
-
-    batch: Batch
-
-    @property
-    def size(self) -> Size:
-        return self.batch.size
-
-    def expect(self, model: Any, params: Params, memory: PyTree) -> Expectation:
-        return model.expect(params, self.batch, memory)
-
-    def expected_log_density(self, model: Any, params: Params, memory: PyTree) -> Array:
-        return model.expected_log_density(params, self.batch, memory)
-
-
-def em_iteration(model: Any, params: Params, data: Passes, memory: PyTree) -> tuple[Params, Expectation]:
-    """For each cycle an E-step and the closed-form M-step, and then a climb for the parameters that have none."""
-    first = latest = data.expect(model, params, memory)
-    objective = first.objective + model.log_prior(params, data.size)
-    for cycle in range(model.n_cycles):
-        if cycle:
-            latest = data.expect(model, params, latest.memory)
-        params = model.maximise(params, latest.statistics, data.size, cycle)
-    if names := model.gradient_parameters(data.size):
-        params = ascend(model, params, names, data.size, lambda at: data.expected_log_density(model, at, latest.memory))
-    return params, Expectation(objective, first.statistics, latest.memory if model.has("fresh_memory") else None)
-
-
-def class_name(kind: type) -> str | None:
-    """The name by which files know a model class; None for the package's inner classes.
-
-    A user's class that is called like one of the package's goes by its module too, so that neither hides the other.
-    """
-    package = __name__.partition(".")[0]
-    exported = kind.__name__ in import_module(package).__all__
-    if kind.__module__.partition(".")[0] == package:
-        return kind.__name__ if exported else None
-    return f"{kind.__module__}.{kind.__name__}" if exported else kind.__name__
-
-
-def function_name(function: Any) -> str:
-    """A function's own name, where its repr would hold an address that differs from one run to the next."""
-    return getattr(getattr(function, "func", function), "__name__", type(function).__name__)
-
-
-def _shown(value: Any) -> str:
-    return function_name(value) if is_function(value) else repr(value)
-
-
-def is_function(setting: Any) -> bool:
-    return callable(setting) and not isinstance(setting, Model)
-
-
-def _start_values(values: Mapping[str, Any] | None) -> dict[str, Any]:
-    try:
-        return {name: np.array(value, dtype=float) for name, value in (values or {}).items()}
-    except (AttributeError, TypeError, ValueError) as error:
-        raise InputError(f"start must map parameter names to arrays of numbers: {error}.") from None
-
-
-def _names(names: str | Iterable[str]) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(sorted(names))
-
-
-def _prior(prior: Prior | Mapping[str, float]) -> Prior:
-    if isinstance(prior, Prior):
-        return prior
-    known = [field.name for field in dataclasses.fields(Prior)]
-    if not isinstance(prior, Mapping) or set(prior) - set(known):
-        raise InputError(f"prior must be an ln.Prior or a dictionary of {listed(known)}, not {prior!r}.")
-    return Prior(**prior)
 
 
 class Model(eqx.Module):
@@ -138,9 +43,9 @@ class Model(eqx.Module):
         frozen: Names of parameters that keep their value from `start`.
     """
 
-    prior: Prior = eqx.field(default=Prior(), converter=_prior, kw_only=True)
-    start: dict[str, Any] = eqx.field(default=None, converter=_start_values, kw_only=True)
-    frozen: tuple[str, ...] = eqx.field(default=(), converter=_names, static=True, kw_only=True)
+    prior: Prior = eqx.field(default=Prior(), converter=as_prior, kw_only=True)
+    start: dict[str, Any] = eqx.field(default=None, converter=as_start, kw_only=True)
+    frozen: tuple[str, ...] = eqx.field(default=(), converter=as_names, static=True, kw_only=True)
 
     classes: ClassVar[dict[str, type["Model"]]] = {}
     # Sizes that a sweep may pad (see inference/em/padding.py). Each class must say so itself: it is not inherited.
@@ -408,7 +313,7 @@ class Model(eqx.Module):
         shown = [
             f"{name}={{{', '.join(f'{key!r}: ...' for key in value)}}}"
             if name == "start"
-            else f"{name}={_shown(value)}"
+            else f"{name}={as_written(value)}"
             for name, value in self.settings().items()
             if name not in defaults or not eqx.tree_equal(value, defaults[name])
         ]

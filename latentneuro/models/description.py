@@ -9,8 +9,9 @@ from typing import Any
 
 from .._support.config import call_with, near_match
 from ..errors import InputError, listed
-from .base import Model, class_name, function_name, is_function
+from .base import Model
 from .parameters import Prior
+from .settings import class_name, function_name, is_function
 
 _FUNCTION = "function"
 

@@ -27,12 +27,13 @@ from ..kernels.categorical import (
     trial_log_likelihood,
 )
 from ..kernels.paths import most_likely_path, posterior_path, prior_path
-from .base import Expectation, Model, Values
+from .base import Model, Values
 from .chains import Chain
 from .chains.usage import Usage
 from .coordinates import near_origin
 from .emissions.base import Emission, Rows
 from .gradient import ascend
+from .iteration import Expectation
 from .parameters import Parameter, Params
 from .symmetry import reorder_states
 

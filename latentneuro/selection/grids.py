@@ -13,8 +13,9 @@ from .._support.config import call_with, read_toml
 from .._support.files import PathLike
 from .._support.summary import Summarised
 from ..errors import InputError, check_number, listed, warn
-from ..models.base import Model, function_name, is_function
+from ..models.base import Model
 from ..models.description import build, model_class
+from ..models.settings import function_name, is_function
 from .identity import digest
 
 EACH = "each"

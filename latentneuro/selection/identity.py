@@ -11,9 +11,10 @@ import numpy as np
 from ..data.batch import Size
 from ..data.chunks import pieces
 from ..data.trials import Trials
-from ..models.base import Model, function_name, is_function
+from ..models.base import Model
 from ..models.description import describe
 from ..models.parameters import Prior
+from ..models.settings import function_name, is_function
 
 
 def digest(value: Any) -> str:

@@ -17,7 +17,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...data.batch import Batch, Size
-from ...models.base import Expectation, Model, Values, compiled
+from ...models.base import Model, Values, compiled
+from ...models.iteration import Expectation
 from ...models.parameters import Params
 from ...precision import computing_in
 from ..chunked import ChunkedTrial, Chunks, add, with_gradient

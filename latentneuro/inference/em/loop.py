@@ -11,7 +11,8 @@ from jaxtyping import Array, PyTree
 
 from ..._support.compiling import outermost_jit
 from ...data.batch import Batch
-from ...models.base import Expectation, Model, Values, compiled
+from ...models.base import Model, Values, compiled
+from ...models.iteration import Expectation
 from ...models.parameters import Params
 
 MOST_STEPS = 50  # in one call, so that the host can show progress and take an interrupt

@@ -16,9 +16,10 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from ...data.batch import Batch, Size
-from ...models.base import Expectation, Model, Values, Whole, em_iteration
+from ...models.base import Model, Values
 from ...models.chains import Independent, Markov
 from ...models.discrete import DiscreteStateModel, Statistics
+from ...models.iteration import Expectation, Whole, em_iteration
 from ...models.parameters import Parameter, Params, Simplex
 from ..result import Fit
 

@@ -18,9 +18,10 @@ from jaxtyping import Array
 from ..._support.compiling import outermost_jit
 from ...errors import InputError
 from ...precision import computing_in
-from ..base import Values, function_name
+from ..base import Values
 from ..coordinates import Reader, is_latent, onto
 from ..parameters import Parameter
+from ..settings import function_name
 from ..symmetry import reorder_states
 from . import distributions
 from .statements import Context, Site, Statements, asked_for

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...data.batch import Batch, Size
-from ..base import Unsupported, function_name
+from ..base import Unsupported
 from ..parameters import Parameter, Params
+from ..settings import function_name
 from . import distributions
 from .base import Emission, PerChannel, Rows, Weights
 from .outline import Outline, outline

@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float
 from numpyro import handlers
 
 from ...errors import InputError, listed
-from ..base import function_name
 from ..coordinates import apart, is_circular, is_latent, onto, wrapped
 from ..parameters import Parameter, Params
+from ..settings import function_name
 from .distributions import unwrapped
 
 

@@ -14,7 +14,8 @@ from ...data.dataset import Dataset
 from ...data.trials import Trials
 from ...errors import InputError, Notice, check_count
 from ...kernels.definite import cholesky
-from ..base import Expectation, Model, Values
+from ..base import Model, Values
+from ..iteration import Expectation
 from ..parameters import Parameter, Params
 from ..readout import Readout, orthonormaliser
 from ..regression import Sums

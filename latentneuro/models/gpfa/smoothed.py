@@ -13,9 +13,10 @@ from ...data.batch import Batch, Size
 from ...data.dataset import Dataset
 from ...data.trials import Trials
 from ...errors import Notice, check_choice, check_count, check_number
-from ..base import Expectation, Model, Values
+from ..base import Model, Values
 from ..emissions.base import Rows
 from ..emissions.factor import FactorAnalysis
+from ..iteration import Expectation
 from ..parameters import Parameter, Params
 from ..readout import Readout
 from ..starts.factors import check_n_latents, factor_analysis, principal_loadings, seen_covariance

@@ -15,7 +15,7 @@ from ...data.scaling import Scaling
 from ...data.trials import Trials
 from ...errors import InputError, Notice, check_count, listed
 from ...precision import computing_in
-from ..base import Values, function_name
+from ..base import Values
 from ..coordinates import is_circular, wrapped
 from ..emissions.outline import Outline
 from ..emissions.poisson import stabilised
@@ -23,6 +23,7 @@ from ..emissions.programmed import Programmed
 from ..emissions.statements import asked_for
 from ..markov import MarkovModel
 from ..parameters import Parameter, Prior
+from ..settings import function_name
 from ..starts.autoregressive import labellings, regression_labellings
 from ..starts.labels import partitions
 

@@ -10,9 +10,9 @@ from jaxtyping import Array, PyTree
 from ...data.batch import Batch, Size
 from ...data.trials import Trials
 from ...errors import InputError, check_choice, check_count
-from ..base import Expectation
 from ..discrete import DiscreteStateModel
 from ..emissions.factor import FactorAnalysis
+from ..iteration import Expectation
 from ..markov import MarkovModel, MixtureModel
 from ..parameters import Params
 from ..readout import orthonormaliser

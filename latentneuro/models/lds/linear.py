@@ -12,7 +12,8 @@ from ...errors import Notice, check_choice, check_count
 from ...kernels.definite import cholesky
 from ...kernels.filter import filter_step
 from ...kernels.gaussian import Gaussian, GaussianBelief
-from ..base import Expectation, Model, Values
+from ..base import Model, Values
+from ..iteration import Expectation
 from ..parameters import Covariance, Normal, Parameter, Params
 from ..readout import LATENT_AXES, Readout
 from ..regression import regress

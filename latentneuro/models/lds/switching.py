@@ -20,9 +20,10 @@ from ...kernels.kalman_shared import Spread
 from ...kernels.paths import most_likely_path, posterior_path, prior_path
 from ...kernels.switching import Filtered, Mixture, posterior_chain, smooth_means, switching_filter
 from ...kernels.switching_variational import expected_log_transitions, smooth_latents
-from ..base import Expectation, Model, Values
+from ..base import Model, Values
 from ..chains import Markov
 from ..chains.usage import Usage
+from ..iteration import Expectation
 from ..parameters import Normal, Parameter, Params
 from ..readout import Readout
 from ..regression import Sums, regress

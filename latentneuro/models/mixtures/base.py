@@ -19,8 +19,9 @@ from ...data.scaling import Scaling
 from ...data.trials import Trials
 from ...errors import InputError, Notice, check_choice, check_count, check_number, listed
 from ...kernels.categorical import ChainTables, PerState, filter_states, step_states, trial_log_likelihood
-from ..base import Expectation, Model, Values
+from ..base import Model, Values
 from ..discrete import DiscreteStateModel, Filtering, Statistics
+from ..iteration import Expectation
 from ..parameters import Parameter, Params, Simplex
 from . import silence
 from .starts import fit_clusters, pairwise_labellings, summary_labellings

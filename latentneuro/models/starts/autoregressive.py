@@ -127,7 +127,7 @@ def _refine(
 
 class _Regimes(NamedTuple):
     score: float  # the log-likelihood of a sample
-    shares: np.ndarray  # (rows, state)
+    responsibilities: np.ndarray  # (rows, state)
     transitions: np.ndarray
 
 
@@ -153,7 +153,7 @@ def autoregressive_starts(
             kept.append(regimes)
 
     def start(regimes: _Regimes) -> Values:
-        weights, noise = _regressions(short, regimes.shares, n_latents)
+        weights, noise = _regressions(short, regimes.responsibilities, n_latents)
         return readout | {
             "initial": np.full(n_states, 1 / n_states),
             "transitions": regimes.transitions,

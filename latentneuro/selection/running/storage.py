@@ -12,13 +12,23 @@ from ..._support.files import PathLike, atomic
 from ...errors import InputError, Notice, listed
 from ...inference.result import Fit
 from ...models.base import Model
-from ...models.tvdbn import TVDBN
+from ...models.tvdbn.model import TVDBN
 from ..scoring import Record
 
 _log = logging.getLogger("latentneuro")
 _MANIFEST = "sweep.json"
 # What a sweep or its command writes. Other files do no harm, and are left alone.
-_WRITTEN = ("fits", "scores", "sweep.*", "class_tests*", "best_fit*", "states.*", "latents.png", "report.html")
+_WRITTEN = (
+    "fits",
+    "scores",
+    "sweep.*",
+    "baselines.csv",
+    "class_tests*",
+    "best_fit*",
+    "states.*",
+    "latents.png",
+    "report.html",
+)
 
 
 class Folder:

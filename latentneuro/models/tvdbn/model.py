@@ -1,7 +1,6 @@
 """The time-varying dynamic Bayesian network, as a generative program (after Song et al. 2009; Newman 2016)."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,25 +9,39 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ..data.batch import Batch, Size
-from ..data.dataset import Dataset
-from ..errors import check_choice
-from ..kernels.blocks import map_blocks
-from ..kernels.definite import cholesky
-from ..kernels.drift import DriftBelief, Evidence, Innovation, Samples, Sensitivity, marginals, sensitivities, track
-from ..kernels.filter import filter_step
-from .base import Expectation, Model, Passes, Values
-from .emissions import residuals
-from .emissions.base import Rows
-from .hmm.arhmm import ARHMM
-from .mvar import ridge
-from .parameters import Covariance, Normal, Parameter, Params, Variance
-from .regression import correlated_step
+from ...data.batch import Batch, Size
+from ...data.dataset import Dataset
+from ...errors import check_choice
+from ...kernels.drift import Evidence, Sensitivity, marginals, sensitivities
+from ...kernels.filter import filter_step
+from ..base import Model, Values
+from ..emissions import residuals
+from ..emissions.base import Rows
+from ..hmm.arhmm import ARHMM
+from ..iteration import Expectation, Passes
+from ..mvar import ridge
+from ..parameters import Covariance, Normal, Parameter, Params, Variance
+from ..regression import correlated_step
+from .tracking import (
+    as_autoregression,
+    as_rows,
+    belief_of,
+    coefficients_of,
+    dense_noise,
+    each_lane,
+    innovations_of,
+    log_density,
+    noise_covariance,
+    noise_root,
+    samples_of,
+    seen_in,
+    sum_of_products,
+    with_design,
+    with_one,
+)
 
-# Lanes are filtered a few at a time, so that their covariances stay in cache.
-_VALUES_IN_A_BLOCK = 2**15
 _MOST_STRETCH = 1024
 _DRIFT_SCALE, _UNKNOWN_PAST_SCALE = 0.1, 30.0
 
@@ -56,15 +69,6 @@ class _Ratio(Parameter):
         """The minorise-maximise step for variance components (Zhou et al. 2019), which is far quicker than EM's."""
         cost = sensitivity.trace + self.scale**-2
         return (1 + jnp.sqrt(1 + 4 * cost * value**2 * sensitivity.squares)) / (2 * cost)
-
-
-class _Design(NamedTuple):
-    """What follows from the data alone."""
-
-    regressors: Float[Array, "time lanes regressor"]  # the previous sample, zero where it is missing, and a one
-    complete: Bool[Array, "time lanes"]  # whether the sample has all its trial's channels, and so enters the filter
-    n_present: Int[Array, "time lanes"]  # how many those are
-    exposure: dict[str, Float[Array, "time lanes"]]  # how much of each variance ratio is added to the sample's noise
 
 
 class _Statistics(NamedTuple):
@@ -120,12 +124,12 @@ class TVDBN(Model):
         return 10 * size.n_channels
 
     def prepare(self, batch: Batch) -> Batch:
-        seen = _seen(batch)
+        seen = seen_in(batch)
         counts = jnp.zeros((len(batch.weights), seen.shape[-1]), int).at[batch.trial].add(seen)
-        return _with_design(batch, counts[batch.trial] > 0)
+        return with_design(batch, counts[batch.trial] > 0)
 
     def log_likelihood(self, params: Params, batch: Batch) -> Array:
-        return batch.per_trial(_log_density(params, batch, _innovations(params, batch)))
+        return batch.per_trial(log_density(params, batch, innovations_of(params, batch)))
 
     def starting_points(self, data: Dataset, rng: np.random.Generator, count: int) -> list[Values]:
         """One start, from a ridge regression with fixed weights: nothing here is random or has labels to swap."""
@@ -140,25 +144,25 @@ class TVDBN(Model):
         return [{"weights": weights, "bias": np.zeros(size), "noise": shaped, **jax.tree.map(np.array, ratios)}]
 
     def expect(self, params: Params, batch: Batch, memory: PyTree = None) -> Expectation:
-        design, dense, innovations = batch.derived, _dense(params), _innovations(params, batch)
+        design, dense, innovations = batch.derived, dense_noise(params), innovations_of(params, batch)
         weights, error, scatter = (
             batch.sample_weights * batch.observed,
             innovations.error,
             jnp.zeros_like(dense.white[0]),
         )
         if batch.seen is not None:
-            completed = residuals.complete(dense, _as_rows(error), Rows.of(batch))
+            completed = residuals.complete(dense, as_rows(error), Rows.of(batch))
             error = completed.residual.reshape(error.shape)
             scatter = residuals.gap_scatter(completed, weights.reshape(-1, 1))[0]
-        scatter += _sum_of_products(weights / innovations.variance, error, error)
+        scatter += sum_of_products(weights / innovations.variance, error, error)
         white = innovations._replace(error=error @ dense.white[0].T)
-        evidence, step, noise = _each_lane(sensitivities, _samples(params, batch), white, batch.sample_weights)
-        score, information = evidence.score.sum(1) @ _root(params).T, evidence.information.sum(1)
+        evidence, step, noise = each_lane(sensitivities, samples_of(params, batch), white, batch.sample_weights)
+        score, information = evidence.score.sum(1) @ noise_root(params).T, evidence.information.sum(1)
         if batch.seen is not None:
             alone = weights * ~design.complete / innovations.variance
-            score += _sum_of_products(alone, design.regressors, error)
-            information += _sum_of_products(alone, design.regressors, design.regressors)
-        n_seen, ratios = _seen(batch).sum(-1), {}
+            score += sum_of_products(alone, design.regressors, error)
+            information += sum_of_products(alone, design.regressors, design.regressors)
+        n_seen, ratios = seen_in(batch).sum(-1), {}
         moves = {"spread": batch.first, "drift": ~batch.first, "unknown_past": jnp.zeros_like(batch.first)}
         for name, steps in moves.items():
             on_step, on_noise = batch.sample_weights * steps, weights * design.exposure[name]
@@ -167,7 +171,7 @@ class TVDBN(Model):
                 (on_step * design.n_present * step.trace + on_noise * n_seen * noise.trace).sum(),
             )
         statistics = _Statistics(weights.sum(), scatter, Evidence(score, information), ratios)
-        return Expectation((weights * _log_density(params, batch, innovations)).sum(), statistics, memory)
+        return Expectation((weights * log_density(params, batch, innovations)).sum(), statistics, memory)
 
     def maximise(self, params: Params, statistics: _Statistics, size: Size, cycle: int = 0) -> Params:
         """The starting weights and the noise with the weights' paths summed out, and then the variance ratios."""
@@ -178,7 +182,7 @@ class TVDBN(Model):
             score, information = statistics.evidence
             shift = self._shift(params, statistics.evidence)
             saved = shift.T @ (score - information @ shift / 2)
-            scatter, moved = statistics.scatter - saved - saved.T, _coefficients(params) + shift
+            scatter, moved = statistics.scatter - saved - saved.T, coefficients_of(params) + shift
             noise = self._noise(size).mode(
                 scatter if self.covariance == "full" else scatter.diagonal(), statistics.n_samples
             )
@@ -210,13 +214,13 @@ class TVDBN(Model):
         return updated, Expectation(objective, statistics, stretches)
 
     def simulate(self, params: Params, key: PRNGKeyArray, inputs: Array | None, n_times: int, n_trials: int) -> Array:
-        coefficients, root = _coefficients(params), _root(params)
+        coefficients, root = coefficients_of(params), noise_root(params)
 
         def advance(carry: tuple[Array, Array], now: tuple[Array, Array]) -> tuple:
             (previous, wander), (first, key) = carry, now
             shocks = jax.random.normal(key, (n_trials, len(coefficients) + 1, len(root)), root.dtype)
             wander += jnp.sqrt(jnp.where(first, params["spread"], params["drift"])) * shocks[:, 1:]
-            regressors = _with_one(previous)
+            regressors = with_one(previous)
             white = (
                 jnp.einsum("nr,nrc->nc", regressors, wander)
                 + jnp.sqrt(1 + first * params["unknown_past"]) * shocks[:, 0]
@@ -235,10 +239,12 @@ class TVDBN(Model):
         """
         if not leak:
             fixed = ARHMM(1, 1)
-            return fixed.predict_left_out(_as_autoregression(params), fixed.prepare(batch), True)
-        error = _innovations(params, batch).error
-        predicted = batch.derived.regressors @ _coefficients(params) + _samples(params, batch).targets - error
-        return predicted + residuals.left_out(_dense(params), _as_rows(error), Rows.of(batch))[0].reshape(error.shape)
+            return fixed.predict_left_out(as_autoregression(params), fixed.prepare(batch), True)
+        error = innovations_of(params, batch).error
+        predicted = batch.derived.regressors @ coefficients_of(params) + samples_of(params, batch).targets - error
+        return predicted + residuals.left_out(dense_noise(params), as_rows(error), Rows.of(batch))[0].reshape(
+            error.shape
+        )
 
     def latents(self, params: Params, batch: Batch, causal: bool) -> Array:
         """Each A_t in standardised units, flattened from `(target, source)`."""
@@ -246,15 +252,17 @@ class TVDBN(Model):
 
     def weight_moments(self, params: Params, batch: Batch, causal: bool) -> Float[Array, "time lanes 2 target source"]:
         """E[A_t] and E[A_t^2]. Unlike a variance, both can be averaged over draws of the parameters."""
-        mean, variance = _each_lane(lambda lane: marginals(_belief(params), lane, causal), _samples(params, batch))
+        mean, variance = each_lane(lambda lane: marginals(belief_of(params), lane, causal), samples_of(params, batch))
         mean = params["weights"] + mean[:, :, :-1].mT
-        return jnp.stack([mean, mean**2 + _covariance(params).diagonal()[:, None] * variance[:, :, None, :-1]], axis=2)
+        return jnp.stack(
+            [mean, mean**2 + noise_covariance(params).diagonal()[:, None] * variance[:, :, None, :-1]], axis=2
+        )
 
     def online_step(self, params: Params, batch: Batch, state: PyTree) -> tuple[PyTree, Array]:
         """The channels that the trial has are taken to be those seen so far."""
-        present = _seen(batch)[-1] if state is None else _seen(batch)[-1] | state[1]
-        samples = _samples(params, _with_design(batch, jnp.broadcast_to(present, batch.x.shape)))
-        sample, belief = jax.tree.map(lambda leaf: leaf[-1, 0], samples), _belief(params)
+        present = seen_in(batch)[-1] if state is None else seen_in(batch)[-1] | state[1]
+        samples = samples_of(params, with_design(batch, jnp.broadcast_to(present, batch.x.shape)))
+        sample, belief = jax.tree.map(lambda leaf: leaf[-1, 0], samples), belief_of(params)
         tracked = filter_step(
             belief, belief.start(sample) if state is None else state[0], sample, sample.first
         ).filtered
@@ -275,97 +283,7 @@ class TVDBN(Model):
 
     def _shift(self, params: Params, evidence: Evidence) -> Array:
         """The best change of the coefficients."""
-        noise = _covariance(params)
+        noise = noise_covariance(params)
         free = np.array(["weights" not in self.frozen] * len(noise) + ["bias" not in self.frozen])
         scales = jnp.array([self.prior.weight_scale] * len(noise) + [self.prior.mean_scale])
-        return correlated_step(_coefficients(params).T, evidence.information, evidence.score.T, noise, scales, free).T
-
-
-def _with_design(batch: Batch, present: Bool[Array, "time lanes channel"]) -> Batch:
-    seen, continues = _seen(batch), (batch.position > 0)[..., None]
-    regressors = _with_one(jnp.where(continues, jnp.roll(batch.x, 1, axis=0), 0))
-    complete = batch.observed & (seen == present).all(-1)
-    # A sample outside the filter is like a trial of its own, in which the weights' uncertainty is just more noise.
-    reach = (batch.observed & ~complete) * (regressors**2).sum(-1)
-    unknown = 1 - (continues & jnp.roll(seen, 1, axis=0)).mean(-1, dtype=regressors.dtype)
-    exposure = {"spread": reach, "drift": reach * batch.position, "unknown_past": unknown}
-    return replace(batch, derived=_Design(regressors, complete, present.sum(-1), exposure))
-
-
-def _as_autoregression(params: Params) -> Params:
-    noise = _covariance(params)
-    return {
-        "initial": jnp.ones(1, noise.dtype),
-        "transitions": jnp.ones((1, 1), noise.dtype),
-        "coefficients": params["weights"][None, None],
-        "biases": params["bias"][None],
-        "covariances": noise[None],
-        "presample_mean": params["bias"],
-        "presample_covariance": (1 + params["unknown_past"] + params["spread"]) * noise,
-    }
-
-
-def _samples(params: Params, batch: Batch) -> Samples:
-    """The regression of what the starting weights leave unexplained."""
-    design = batch.derived
-    targets = jnp.where(_seen(batch), batch.x - design.regressors @ _coefficients(params), 0)
-    noise = 1 + jnp.stack([params[name] * exposure for name, exposure in design.exposure.items()]).sum(0)
-    return Samples(design.regressors * design.complete[..., None], targets, noise, batch.first)
-
-
-def _innovations(params: Params, batch: Batch) -> Innovation:
-    return _each_lane(lambda lane: track(_belief(params), lane, lambda now: now.innovation), _samples(params, batch))
-
-
-def _log_density(params: Params, batch: Batch, innovations: Innovation) -> Float[Array, "time lanes"]:
-    error, variance, _ = innovations
-    white = _as_rows(error * jax.lax.rsqrt(variance)[..., None])
-    unscaled = residuals.log_density(_dense(params), white, Rows.of(batch)).reshape(variance.shape)
-    return jnp.where(batch.observed, unscaled - 0.5 * _seen(batch).sum(-1) * jnp.log(variance), 0)
-
-
-def _each_lane(function: Callable[..., PyTree], samples: Samples, *others: PyTree) -> PyTree:
-    """Map over the second axis of every array. A gradient recomputes each block instead of storing its covariances."""
-    most = max(1, _VALUES_IN_A_BLOCK // samples.regressors.shape[-1] ** 2)
-    block = jax.checkpoint(jax.vmap(lambda lane: function(*lane)))
-    return _swapped(map_blocks(block, _swapped((samples, *others)), most))
-
-
-def _swapped(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), tree)
-
-
-def _belief(params: Params) -> DriftBelief:
-    return DriftBelief(params["spread"], params["drift"])
-
-
-def _coefficients(params: Params) -> Float[Array, "regressor target"]:
-    return jnp.vstack([params["weights"].T, params["bias"]])
-
-
-def _covariance(params: Params) -> Array:
-    return params["noise"] if params["noise"].ndim == 2 else jnp.diag(params["noise"])
-
-
-def _root(params: Params) -> Array:
-    return cholesky(_covariance(params))
-
-
-def _dense(params: Params) -> residuals.Dense:
-    return residuals.Dense.of(_covariance(params))
-
-
-def _seen(batch: Batch) -> Bool[Array, "time lanes channel"]:
-    return jnp.broadcast_to(batch.valid[..., None], batch.x.shape) if batch.seen is None else batch.seen
-
-
-def _with_one(x: Array) -> Array:
-    return jnp.concatenate([x, jnp.ones_like(x[..., :1])], axis=-1)
-
-
-def _as_rows(values: Array) -> Array:
-    return values.reshape(-1, 1, values.shape[-1])
-
-
-def _sum_of_products(weights: Array, left: Array, right: Array) -> Array:
-    return jnp.einsum("tli,tlj->ij", weights[..., None] * left, right)
+        return correlated_step(coefficients_of(params).T, evidence.information, evidence.score.T, noise, scales, free).T
