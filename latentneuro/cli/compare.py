@@ -70,7 +70,10 @@ def run_comparison(models: dict[str, "Model"], trials: "Trials", out: Path, note
     result = ln.compare(models, trials, **options)
     print(f"\n{result}", flush=True)
     write_csv(result.table, out / "comparison.csv", index=True)
+    write_csv(result.baselines, out / "baselines.csv", index=True)
     written = write_fit(result.best, trials, out, "best_fit.npz")
     save_figure(ln.plots.selection.comparison(result), out / "comparison.png")
     ln.plots.write_report(out / "report.html", result, trials, note=note)
-    print(f"\nWrote {', '.join(['report.html', 'comparison.csv', 'comparison.png', *written])} to {out}")
+    print(
+        f"\nWrote {', '.join(['report.html', 'comparison.csv', 'baselines.csv', 'comparison.png', *written])} to {out}"
+    )

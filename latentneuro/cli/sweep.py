@@ -73,7 +73,7 @@ def sweep(
     if result.winners.empty:
         raise InputError(result.verdict)
     print(f"\n{result}", flush=True)
-    written = ["sweep.csv", *_write_class_tests(result, out), *_write_best(result, out)]
+    written = ["sweep.csv", "baselines.csv", *_write_class_tests(result, out), *_write_best(result, out)]
     print(f"\nWrote {', '.join(written)} to {out}")
 
 

@@ -59,8 +59,8 @@ def write_report(path: PathLike, result: Comparison | Sweep, trials: Any, *, not
             title="Model sweep" if swept else "Model comparison",
             note=note,
             result=result,
-            header=[(name, pd.api.types.is_numeric_dtype(table[name])) for name in table],
-            rows=[[_cell(value) for value in row] for row in table.itertuples(index=False)],
+            ranking=_cells(table),
+            baselines=_cells(result.baselines if swept else result.baselines.reset_index()),
             glossary={name: meaning for name, meaning in _COLUMNS.items() if name in table},
             figures=[(caption, _embedded(ax)) for caption, ax in _figures(result, best, trials)],
             sections={
@@ -94,6 +94,12 @@ def _figures(result: Comparison | Sweep, best: Fit, trials: Trials) -> Iterator[
 def _embedded(ax: Axes) -> str:
     write_figure(ax, buffer := io.BytesIO(), "png")
     return base64.b64encode(buffer.getvalue()).decode()
+
+
+def _cells(table: pd.DataFrame) -> tuple[list[tuple[str, bool]], list[list[str]]]:
+    """The header, with whether each column holds numbers, and the rows."""
+    header = [(name, pd.api.types.is_numeric_dtype(table[name])) for name in table]
+    return header, [[_cell(value) for value in row] for row in table.itertuples(index=False)]
 
 
 def _cell(value: Any) -> str:

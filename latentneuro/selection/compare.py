@@ -1,7 +1,7 @@
 """`compare`: which model class do the data support, and how sure is that?"""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..inference.fitting import Engine, as_engine
 from ..inference.problem import check_request
 from ..inference.result import Fit
 from ..models.base import Model
+from .baselines import baseline_table, score_baselines, stateless_finding
 from .folds import Folds, future_folds, make_folds
 from .grids import Grid, Point, View
 from .metrics import stacking_weights, standard_error_of_sum
@@ -43,6 +44,7 @@ class Comparison(Summarised):
         protocol: How the models were scored, in words.
         settings: The engine's settings, the folds and the seed.
         warnings: What needs a look. Each is a string with a `kind`.
+        baselines: A table like `table` of rivals without states, scored on the same folds.
     """
 
     table: pd.DataFrame
@@ -51,6 +53,7 @@ class Comparison(Summarised):
     protocol: str
     settings: dict[str, Any]
     warnings: list[Notice]
+    baselines: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def best(self) -> Fit:
@@ -59,13 +62,17 @@ class Comparison(Summarised):
 
     @property
     def verdict(self) -> str:
-        """The result in a sentence."""
-        return verdict(self.table, list(self.table.index))
+        """The result in words."""
+        stateless = next((note for note in self.warnings if Notice.of(note).kind == "stateless"), None)
+        return verdict(self.table, list(self.table.index), stateless)
 
     def _summary(self) -> tuple[str, dict[str, Any]]:
         usual = {"estimate": f"{self.settings.get('folds')}-fold"} if self.settings.get("method") == "em" else {}
         table = informative(self.table.drop(columns="se"), **usual)
-        return self.verdict, {"scored by": self.protocol, "table": table.rename_axis(None)}
+        facts = {"scored by": self.protocol, "table": table.rename_axis(None)}
+        if not self.baselines.empty:
+            facts["baselines"] = self.baselines.drop(columns="se").rename_axis("without states")
+        return self.verdict, facts
 
 
 def compare(
@@ -102,7 +109,9 @@ def compare(
     has_draws = isinstance(engine, BayesianEngine)
     plan = future_folds(trials, folds) if has_draws and plan.split == "blocks" else plan.prepared(with_whole=True)
     runner = Runner({View(): plan}, engine, seed, METRICS, None, progress, sweeping=False)
-    rows = [Row(Point(name, name, model), View(), {}) for name, model in named.items()]
+    rows = [
+        Row(Point(name, name, model), View(), {}, model.sized(Size.of(trials)).counts) for name, model in named.items()
+    ]
 
     # Leaving out one trial would leave its group in, and reweighting cannot stand in for a whole group.
     if has_draws and plan.split == "stratified":
@@ -210,4 +219,6 @@ def _ranked(rows: Sequence[Row], runner: Runner, protocol: str, settings: dict[s
     table = pd.DataFrame(cells, pd.Index([row.label for row in order], name="model"), _COLUMNS)
     fits = {row.label: _whole_fit(row, runner) for row in order}
     pointwise = pd.DataFrame({row.label: row.pointwise for row in order})
-    return Comparison(table, fits, pointwise, protocol, settings, merged_warnings(rows, ", ".join))
+    baselines = score_baselines(runner.plans[View()], order[0].counts, runner.seed) if scored else []
+    notes = [*filter(None, [stateless_finding(baselines, order)]), *merged_warnings(rows, ", ".join)]
+    return Comparison(table, fits, pointwise, protocol, settings, notes, baseline_table(baselines, order))

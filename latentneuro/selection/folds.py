@@ -66,6 +66,11 @@ class Folds:
         over = {"grouped": "groups", "blocks": "contiguous blocks"}.get(self.split, "trials")
         return f"{len(self.folds)}-fold cross-validation over {count} {over}"
 
+    @property
+    def order(self) -> np.ndarray:
+        """What puts the folds' held-out scores, laid end to end, in the order of the units."""
+        return np.argsort(np.concatenate([fold.test for fold in self.folds]))
+
     @cached_property
     def whole_capacity(self) -> Capacity:
         """The folds' shape if all the data fit in it, so that one compiled program serves."""

@@ -56,9 +56,8 @@ class Row:
             self.error = reason if len(failed) == len(outcomes) else f"Fold {number}: {reason}"
             return
         records = [outcome for outcome in outcomes if isinstance(outcome, Record)]
-        order = np.argsort(np.concatenate([fold.test for fold in plan.folds]))
         self.pointwise, errors, n_values = (
-            np.concatenate([getattr(record, name) for record in records])[order]
+            np.concatenate([getattr(record, name) for record in records])[plan.order]
             for name in ("log_likelihood", "squared_error", "n_values")
         )
         self.independent = plan.independent
@@ -129,21 +128,40 @@ def ranked(rows: Sequence[Row], tie: Callable[[Row], str] = lambda row: "") -> l
     return result
 
 
-def verdict(table: pd.DataFrame, names: Sequence[str]) -> str:
-    """One ranking in a sentence or two, from its table, best first, and a name for each row."""
+def is_clear(lead: Any, error: Any) -> Any:
+    """Whether a lead is more than chance would give."""
+    return lead > 2 * error
+
+
+def with_error(lead: float, error: float) -> str:
+    return f"{lead:,.1f} \N{PLUS-MINUS SIGN} {error:,.1f} nats"
+
+
+def verdict(table: pd.DataFrame, names: Sequence[str], stateless: str | None = None) -> str:
+    """One ranking in words, from its table, best first, and a name for each row.
+
+    Args:
+        stateless: The finding that states were not shown, which comes first and takes back any claim of support.
+    """
+    return " ".join(filter(None, [stateless, _ranking(table, names, supported=stateless is None)]))
+
+
+def _ranking(table: pd.DataFrame, names: Sequence[str], *, supported: bool) -> str:
     scored, first = table.assign(label=names).dropna(subset="elpd_diff"), names[0]
     if scored.empty:
         return f"{first} has the lowest left-out-channel error; none of the models has a likelihood."
     if len(scored) == 1:
         return f"{first} is the only model with a held-out likelihood, so there is nothing to rank it against."
     rivals = scored.iloc[1:]
-    close = rivals[~(rivals.elpd_diff > 2 * rivals.diff_se)]
+    close = rivals[~is_clear(rivals.elpd_diff, rivals.diff_se)]
     rival = (rivals if close.empty else close).iloc[0]
-    lead = f"{rival.elpd_diff:,.1f} \N{PLUS-MINUS SIGN} {rival.diff_se:,.1f} nats"
-    if close.empty:
+    lead = with_error(rival.elpd_diff, rival.diff_se)
+    if not close.empty:
+        text = f"{first} predicts held-out data best, but its lead of {lead} over {rival.label} could be chance."
+    elif supported:
         text = f"The data support {first}: it predicts held-out data better than {rival.label} by {lead}."
     else:
-        text = f"{first} predicts held-out data best, but its lead of {lead} over {rival.label} could be chance."
+        text = f"Of the models given, {first} predicts held-out data best, ahead of {rival.label} by {lead}."
     if "simplest" in rivals and rivals.simplest.any():
         text += f" The simplest model within one standard error of it is {rivals.label[rivals.simplest].iloc[0]}."
     return text + (" An approximate likelihood is involved." if (scored.likelihood == "approximate").any() else "")

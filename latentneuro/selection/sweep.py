@@ -4,12 +4,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from .._support.files import PathLike, write_csv
 from ..data.batch import Size
 from ..data.trials import Trials
 from ..errors import InputError, Notice, check_choice, check_count, listed, warn
 from ..inference.fitting import Engine, as_engine
 from ..version import __version__
+from .baselines import COLUMNS, baseline_table, score_baselines, stateless_finding
 from .folds import SPLITS, Folds
 from .grids import Grid, View, as_grid
 from .identity import code_digest, data_digest, digest, setting_columns
@@ -19,7 +23,7 @@ from .running.data import Binning, Source, make_plans
 from .running.runner import Runner, task_of
 from .running.storage import Folder
 from .scoring import METRICS
-from .sweep_result import Sweep, tabulate, winning_rows
+from .sweep_result import Sweep, tabulate, varied_axes, winning_rows
 
 
 def sweep(
@@ -85,15 +89,17 @@ def sweep(
     runner.cross_validate([row for row in rows if not row.error], client)
     contests = ranked(rows, tie=lambda row: row.label)
     table = tabulate([row for contest in contests for row in contest])
+    baselines, findings = _against_baselines(contests, plans, seed)
     if folder is not None:
         write_csv(table, folder.path / "sweep.csv")
+        write_csv(baselines, folder.path / "baselines.csv")
         folder.tidy()
-    notes = merged_warnings(rows, lambda names: listed(names, 3))
+    notes = [*findings.values(), *_at_edges(contests), *merged_warnings(rows, lambda names: listed(names, 3))]
     if refit:
         notes += _refit(winning_rows(contests), runner, client)
     for note in notes:
         warn(note)
-    return Sweep(table, _protocol(plans), settings, notes, rows, contests, runner)
+    return Sweep(table, _protocol(plans), settings, notes, rows, contests, runner, baselines, findings)
 
 
 def _checked_metrics(metrics: str | Iterable[str]) -> tuple[str, ...]:
@@ -112,6 +118,43 @@ def _rows(grid: Grid, source: Source) -> list[Row]:
         for point, settings in zip(grid.points, setting_columns(list(grid.values())), strict=True)
         for view in dict.fromkeys(each for view in point.views for each in source.resolve(view))
     ]
+
+
+def _against_baselines(
+    contests: list[list[Row]], plans: Mapping[View, Folds], seed: int
+) -> tuple[pd.DataFrame, dict[Row, Notice]]:
+    """The stateless rivals of every ranking, and the finding for each in which one is as good, by its first row."""
+    tables, findings = [], {}
+    for contest in (contest for contest in contests if np.isfinite(contest[0].elpd)):
+        view = contest[0].view
+        baselines = score_baselines(plans[view], contest[0].counts, seed)
+        tables.append((view, baseline_table(baselines, contest).reset_index()))
+        if finding := stateless_finding(baselines, contest):
+            findings[contest[0]] = finding.prefixed(f"{' '.join(view.words)}: ") if view.words else finding
+    axes = varied_axes([contest[0] for contest in contests])
+    labelled = [table.assign(**{name: getattr(view, name) for name in axes}) for view, table in tables]
+    whole = pd.concat(labelled, ignore_index=True) if labelled else pd.DataFrame(columns=["model", *axes, *COLUMNS])
+    return whole[["model", *axes, *COLUMNS]], findings
+
+
+def _at_edges(contests: list[list[Row]]) -> list[Notice]:
+    """Where a data set's best model has the most, or the fewest, of a size that its class was tried at."""
+    notes = []
+    for best in winning_rows(contests):
+        (contest,) = (contest for contest in contests if contest[0] is best)
+        same_class = [row for row in contest if row.point.name == best.point.name and not row.error]
+        for name, value in best.settings.items():
+            if not name.startswith("n_") or not isinstance(value, int):
+                continue
+            tried = {row.settings[name] for row in same_class if isinstance(row.settings.get(name), int)}
+            if len(tried) > 1 and (value == max(tried) or value == min(tried) > 1):
+                side, beyond = ("largest", "more") if value == max(tried) else ("smallest", "fewer")
+                text = (
+                    f"{best.label} is best, at the {side} {name} that was tried, so {beyond} may predict better still "
+                    f"and {value} is no estimate of the true number. Widen the grid."
+                )
+                notes.append(Notice(text, "grid_edge"))
+    return notes
 
 
 def _refit(winners: Sequence[Row], runner: Runner, client: Any) -> list[Notice]:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -33,6 +33,7 @@ class Sweep(Summarised):
         protocol: How the models were scored, in words.
         settings: The engine's settings, the folds, the seed and the metrics.
         warnings: What needs a look, failures included. Each is a string with a `kind`.
+        baselines: A table like `table` of rivals without states, scored on the same folds of each view of the data.
     """
 
     table: pd.DataFrame
@@ -42,6 +43,8 @@ class Sweep(Summarised):
     _given: list[Row]  # in the grid's order
     _contests: list[list[Row]]  # in the table's order
     _runner: Runner
+    baselines: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _stateless: dict[Row, Notice] = field(default_factory=dict)  # by the first row of the ranking that it is about
 
     @property
     def best(self) -> Fit:
@@ -114,11 +117,17 @@ class Sweep(Summarised):
         if len(winners) > 1:
             name, count = Counter(row.point.label for row in winners).most_common(1)[0]
             apart = f"{len(winners)} data sets, whose likelihoods cannot be compared with each other"
+            text = f"{name} comes first in {count} of the {apart}."
             if count == 1:
-                return f"A different model comes first in each of the {apart}."
-            return f"{name} comes first in {count} of the {apart}."
+                text = f"A different model comes first in each of the {apart}."
+            if unshown := sum(row in self._stateless for row in winners):
+                return (
+                    f"In {unshown} of {len(winners)} data sets a model without states predicts as well as the best one "
+                    f"with them; the warnings say what to try. {text}"
+                )
+            return text
         first = self._contests[0]
-        return verdict(self.table.head(len(first)), [row.point.label for row in first])
+        return verdict(self.table.head(len(first)), [row.point.label for row in first], self._stateless.get(first[0]))
 
     @property
     def _rows(self) -> list[Row]:
@@ -144,6 +153,8 @@ class Sweep(Summarised):
         facts = {"scored by": self.protocol, "table": table}
         if len(table) < len(self.table):
             facts["not shown"] = f"{len(self.table) - len(table):,} more rows of the table"
+        if len(self._contests) == 1 and not self.baselines.empty:
+            facts["baselines"] = self.baselines.drop(columns="se").set_index("model").rename_axis("without states")
         return self.verdict, facts
 
 
@@ -156,9 +167,14 @@ def winning_rows(contests: list[list[Row]]) -> list[Row]:
     return list(winners.values())
 
 
+def varied_axes(rows: Sequence[Row]) -> list[str]:
+    """The axes of the data that are in use."""
+    return [name for name, usual in View._field_defaults.items() if any(getattr(r.view, name) != usual for r in rows)]
+
+
 def tabulate(rows: Sequence[Row]) -> pd.DataFrame:
     """Columns: the class, its settings, the axes of the data that are in use, and the measures."""
-    axes = [name for name, usual in View._field_defaults.items() if any(getattr(r.view, name) != usual for r in rows)]
+    axes = varied_axes(rows)
     # Whole numbers stay whole in a column that some classes lack.
     settings = pd.DataFrame([row.settings for row in rows], dtype=object)
     settings = settings[sorted(settings, key=lambda name: (name != "n_states", not name.startswith("n_"), name))]

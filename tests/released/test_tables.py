@@ -1,6 +1,7 @@
 """Seeded comparisons and sweeps give what they gave, and a released sweep folder resumes."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -12,12 +13,19 @@ import latentneuro as ln
 pytestmark = pytest.mark.filterwarnings("ignore::latentneuro.FitWarning")
 FOLDER = Path(__file__).parent / "0.1.0"
 PINNED = json.loads((FOLDER / "tables.json").read_text())
+# The release claimed support here, although a model without states predicts as well. The verdict now opens with that.
+WITHOUT_STATES = {"groups"}
 
 
 def assert_as_released(result, name):
     found, expected = said(result), dict(PINNED[name])
     for row, then in zip(found.pop("data"), expected.pop("data"), strict=True):
         assert row == [pytest.approx(cell, rel=1e-6, abs=1e-6) if isinstance(cell, float) else cell for cell in then]
+    if name in WITHOUT_STATES:
+        opening = found["warnings"].pop(0)
+        assert opening.kind == "stateless"
+        lead = re.search(r"by [\d.,]+ . [\d.,]+ nats", expected.pop("verdict"))[0]
+        assert re.fullmatch(f"{re.escape(opening)} Of the models given.*{lead}.*", found.pop("verdict"))
     assert found == expected
 
 

@@ -56,7 +56,7 @@ def tracked_weights(
         step: Keep one matrix every so many seconds (samples, without `sfreq`). By default, one for each sample.
     """
     from ...data.batch import Capacity
-    from ...models.tvdbn import TVDBN
+    from ...models.tvdbn.model import TVDBN
 
     if not isinstance(getattr(fit, "model", None), TVDBN):
         raise InputError("tracked_weights needs the result of ln.fit(ln.TVDBN(), trials).")

@@ -1,0 +1,124 @@
+"""Scoring the stateless rivals on a comparison's own folds, and saying so when one is as good as any states."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._support.machine import one_blas_thread
+from ..data.scaling import Scaling
+from ..data.trials import Trials
+from ..errors import Notice
+from .folds import Folds, Split
+from .metrics import standard_error_of_sum
+from .ranking import Row, is_clear, with_error
+from .stateless import Stateless, densities, masses
+
+COLUMNS = ("elpd", "se", "elpd_diff", "diff_se", "n_parameters", "n_lags")
+_MOST_FITTED = 2**23  # values; a rival with few parameters gains nothing from more
+_VALUES_AT_ONCE = 2**18
+_ADVICE = {
+    "Gaussian": "Try other features, fewer channels or more data.",
+    "Student t": "States may only be absorbing heavy tails: look for artefacts, or give ln.HMM a Student t emission.",
+    "VAR": "States may only be tracking a smooth signal: try an ARHMM with n_lags={n_lags}, or wider bins.",
+    "Poisson": "Try wider bins or more units.",
+    "negative binomial": "States may only be absorbing overdispersion: give ln.HMM a negative binomial emission.",
+}
+
+
+class Baseline(NamedTuple):
+    """One rival's held-out scores."""
+
+    name: str
+    pointwise: np.ndarray
+    n_parameters: int
+    n_lags: int  # the median over folds
+
+
+@one_blas_thread()
+def score_baselines(plan: Folds, counts: bool, seed: int) -> list[Baseline]:
+    """The rivals that could be fitted in every fold, best first."""
+    folds = [_score_fold(split, counts, np.random.default_rng(seed)) for split in plan.splits]
+    found = []
+    for name in (name for name in folds[0] if all(name in fold for fold in folds)):
+        fitted, scores = zip(*(fold[name] for fold in folds), strict=True)
+        typical = sorted(fitted, key=lambda rival: rival.n_lags)[len(fitted) // 2]
+        found.append(Baseline(name, np.concatenate(scores)[plan.order], typical.n_parameters, typical.n_lags))
+    return sorted(found, key=lambda baseline: -baseline.pointwise.sum())
+
+
+def baseline_table(baselines: Sequence[Baseline], contest: Sequence[Row]) -> pd.DataFrame:
+    """With the distance behind the first row of a ranking, which is negative for a rival that is ahead of it."""
+    best = contest[0]
+    rows = [
+        (
+            baseline.pointwise.sum(),
+            standard_error_of_sum(baseline.pointwise, best.independent),
+            *_lead(best, baseline),
+            baseline.n_parameters,
+            baseline.n_lags,
+        )
+        for baseline in baselines
+    ]
+    return pd.DataFrame(rows, pd.Index([baseline.name for baseline in baselines], name="model"), COLUMNS)
+
+
+def stateless_finding(baselines: Sequence[Baseline], contest: Sequence[Row]) -> Notice | None:
+    """That the best model with several states does not clearly beat every rival, if so."""
+    best = next((row for row in contest if np.isfinite(row.elpd) and _switches(row)), None)
+    if best is None or not (matching := [each for each in baselines if not is_clear(*_lead(best, each))]):
+        return None
+    rival, label = matching[0], best.point.label
+    lead, error = _lead(best, rival)
+    name = f"A VAR({rival.n_lags})" if rival.name == "VAR" else f"A single {rival.name}"
+    if is_clear(-lead, error):
+        how = f"predicts held-out data better than the best model with states, {label}, by {with_error(-lead, error)}"
+    else:
+        how = f"predicts held-out data about as well as the best model with states, {label}, whose lead is "
+        how += with_error(lead, error)
+    text = f"{name}, which has no states, {how}. So this is no evidence for states. {_ADVICE[rival.name].format(n_lags=rival.n_lags)}"
+    return Notice(text, "stateless")
+
+
+def _lead(row: Row, baseline: Baseline) -> tuple[float, float]:
+    ahead = row.pointwise - baseline.pointwise
+    return ahead.sum(), standard_error_of_sum(ahead, row.independent)
+
+
+def _switches(row: Row) -> bool:
+    model: Any = row.point.model
+    counts = [getattr(model, "n_clusters", 1), getattr(getattr(model, "template", model), "n_states", 2)]
+    return model.has("states") and max(counts) > 1
+
+
+def _score_fold(split: Split, counts: bool, rng: np.random.Generator) -> dict[str, tuple[Stateless, np.ndarray]]:
+    n_channels = split.test.n_channels
+    scaling = Scaling.identity(n_channels) if counts else split.train.scaling
+    excerpt = replace(split.train, scaling=scaling).excerpt(rng, _MOST_FITTED // n_channels)
+    rivals = masses(np.where(excerpt.seen, excerpt.x, np.nan)) if counts else densities(excerpt)
+    scored = split.test if split.context is None else split.context
+    totals = {name: scaling.log_jacobian(scored) for name in rivals}
+    for x, position, trial, own in _blocks(scored, max(rival.n_lags for rival in rivals.values())):
+        for name, rival in rivals.items():
+            np.add.at(totals[name], trial[own], rival.log_density(scaling.standardise(x), position)[own])
+    if split.context is not None:
+        totals = {name: np.subtract(*np.split(total, 2)) for name, total in totals.items()}
+    return {name: (rivals[name], totals[name]) for name in rivals}
+
+
+def _blocks(trials: Trials, overlap: int) -> Iterator[list[np.ndarray]]:
+    """Rows, their positions and trials, and which are not repeats that only give a block's first rows their past."""
+    most = max(_VALUES_AT_ONCE // trials.n_channels, 1)
+    held: list[tuple[np.ndarray, ...]] = []
+    n_held = 0
+    for index, array in enumerate(trials.arrays):
+        for start in range(0, len(array), most):
+            rows = np.arange(max(start - overlap, 0), min(start + most, len(array)))
+            held.append((array[rows[0] : rows[-1] + 1], rows - rows[0], np.full(len(rows), index), rows >= start))
+            n_held += len(rows)
+            if n_held >= most or (index == len(trials) - 1 and rows[-1] == len(array) - 1):
+                yield [np.concatenate(parts) for parts in zip(*held, strict=True)]
+                held = []
+                n_held = 0
