@@ -11,7 +11,7 @@ from .._support.config import call_with, near_match
 from ..errors import InputError, listed
 from .base import Model
 from .parameters import Prior
-from .settings import class_name, function_name, is_function
+from .settings import LATER, class_name, function_name, is_function
 
 _FUNCTION = "function"
 
@@ -26,8 +26,12 @@ def describe(model: Model) -> dict[str, Any]:
             return {_FUNCTION: function_name(value)}
         return dataclasses.asdict(value) if isinstance(value, Prior) else value
 
+    settings = model.settings()
+    for field in dataclasses.fields(model):
+        if LATER.keys() <= field.metadata.keys() and settings[field.name] == field.default:
+            del settings[field.name]
     name = class_name(type(model)) or type(model).__name__
-    return {"model": name, **{name: plain(value) for name, value in model.settings().items()}}
+    return {"model": name, **{name: plain(value) for name, value in settings.items()}}
 
 
 def build(description: Mapping[str, Any], where: str = "a model", like: Model | None = None) -> Model:

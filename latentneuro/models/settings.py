@@ -11,6 +11,10 @@ import numpy as np
 from ..errors import InputError, listed
 from .parameters import Prior
 
+# For the field of a setting that a released class gains. At its default it is left out of descriptions, so that the
+# class's files and the digests of its sweeps stay what they were.
+LATER = {"later": True}
+
 
 def as_start(values: Mapping[str, Any] | None) -> dict[str, Any]:
     try:

@@ -21,7 +21,7 @@ _MOST_FITTED = 2**23  # values; a rival with few parameters gains nothing from m
 _VALUES_AT_ONCE = 2**18
 _ADVICE = {
     "Gaussian": "Try other features, fewer channels or more data.",
-    "Student t": "States may only be absorbing heavy tails: look for artefacts, or give ln.HMM a Student t emission.",
+    "Student t": 'States may only be absorbing heavy tails: look for artefacts, or try tails="student".',
     "VAR": "States may only be tracking a smooth signal: try an ARHMM with n_lags={n_lags}, or wider bins.",
     "Poisson": "Try wider bins or more units.",
     "negative binomial": "States may only be absorbing overdispersion: give ln.HMM a negative binomial emission.",
@@ -78,8 +78,8 @@ def stateless_finding(baselines: Sequence[Baseline], contest: Sequence[Row]) -> 
     else:
         how = f"predicts held-out data about as well as the best model with states, {label}, whose lead is "
         how += with_error(lead, error)
-    text = f"{name}, which has no states, {how}. So this is no evidence for states. {_ADVICE[rival.name].format(n_lags=rival.n_lags)}"
-    return Notice(text, "stateless")
+    advice = _ADVICE[rival.name].format(n_lags=rival.n_lags)
+    return Notice(f"{name}, which has no states, {how}. So this is no evidence for states. {advice}", "stateless")
 
 
 def _lead(row: Row, baseline: Baseline) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """Each state is a vector autoregression with a bias and dense noise."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,9 +17,10 @@ from ..base import Values
 from ..parameters import Covariance, Normal, Parameter, Params, Prior
 from ..regression import correlated_step
 from . import residuals
-from .base import Emission, PerChannel, Rows, Weights
+from .base import PerChannel, Rows, Weights
 from .full import FullGaussian
 from .residuals import LOG_TWO_PI, Dense
+from .student import Elliptical
 
 # One long trial has only a few presamples, so their prior is the channels' own mean and variance, firmly held.
 _PRESAMPLE_PRIOR = Prior(mean_scale=0.5, variance=1.0, variance_samples=10.0)
@@ -41,6 +43,7 @@ class Cache(NamedTuple):
 class _Sums(NamedTuple):
     products: Float[Array, "state column column"]
     presample: PyTree
+    samples: Float[Array, " state"]
 
 
 def lag(batch: Batch, n_lags: int, presample: int) -> Lagged:
@@ -58,7 +61,7 @@ def lag(batch: Batch, n_lags: int, presample: int) -> Lagged:
 
 
 @dataclass(frozen=True)
-class Autoregressive(Emission):
+class Autoregressive(Elliptical):
     """x_t | k ~ N(sum over lags of coefficients[k, lag] x_(t-1-lag) + biases[k], covariances[k]).
 
     A sample in which no channel has a past is a presample: it has one Gaussian of its own, whatever the state.
@@ -100,22 +103,36 @@ class Autoregressive(Emission):
             own = jnp.where(_any_seen(predicted), own, 0) + unpredicted.sum(1, keepdims=True)
         return jnp.where(has_past.any(1, keepdims=True), own, self._gaussian.log_density(cache.presample, rows))
 
-    def statistics(self, cache: Cache, rows: Rows, weights: Weights) -> _Sums:
+    def mahalanobis(self, cache: Cache, rows: Rows) -> tuple[Weights, Array, Array]:
+        design, has_past = rows.derived
+        predicted = self.predicted(rows)
+        own = residuals.mahalanobis(cache.dense, _apply(cache.to_residual, design), predicted)
+        if rows.seen is not None:
+            # A channel without a past has mean 0 and variance 1.
+            unpredicted = rows.seen & ~has_past
+            added = (unpredicted * rows.x**2).sum(1, keepdims=True), 0, unpredicted.sum(1, keepdims=True)
+            own = tuple(jnp.where(_any_seen(predicted), a, 0) + b for a, b in zip(own, added, strict=True))  # type: ignore[assignment]
+        presample = self._gaussian.mahalanobis(cache.presample, rows)
+        return jax.tree.map(partial(jnp.where, has_past.any(1, keepdims=True)), own, presample)
+
+    def statistics(self, cache: Cache, rows: Rows, weights: Weights, trusted: Weights | None = None) -> _Sums:
         design, has_past = rows.derived
         regressed = has_past.any(1, keepdims=True)
-        rest = jnp.where(regressed, 0, weights.sum(1, keepdims=True))
-        presample = self._gaussian.statistics(cache.presample, rows, rest)
-        if rows.seen is None:
-            weighted = jnp.where(regressed, weights, 0).T[:, :, None] * design
-            return _Sums(jnp.einsum("kni,nj->kij", weighted, design), presample)
+        both = weights, weights if trusted is None else trusted
+        rest = [jnp.where(regressed, 0, each.sum(1, keepdims=True)) for each in both]
+        presample = self._gaussian.statistics(cache.presample, rows, *rest)
         predicted, n_channels = self.predicted(rows), rows.x.shape[1]
-        weights = jnp.where(_any_seen(predicted), weights, 0)
+        weights, trusted = (
+            jnp.where(regressed if rows.seen is None else _any_seen(predicted), each, 0) for each in both
+        )
+        if rows.seen is None:
+            return _Sums(jnp.einsum("kni,nj->kij", trusted.T[:, :, None] * design, design), presample, weights.sum(0))
         residual = _apply(cache.to_residual, design)
         completed = residuals.complete(cache.dense, residual, predicted)
         filled = jnp.repeat(design[:, None], self.n_states, 1).at[..., -n_channels:].add(completed.residual - residual)
-        products = jnp.einsum("nki,nkj->kij", weights[..., None] * filled, filled)
+        products = jnp.einsum("nki,nkj->kij", trusted[..., None] * filled, filled)
         scatter = residuals.gap_scatter(completed, weights)
-        return _Sums(products.at[:, -n_channels:, -n_channels:].add(scatter), presample)
+        return _Sums(products.at[:, -n_channels:, -n_channels:].add(scatter), presample, weights.sum(0))
 
     def log_density_across(self, cache: Cache, rows: Rows) -> Float[Array, "state rows"]:
         """`log_density` of complete rows, with the rows last, where they fill a CPU's vector registers."""
@@ -139,7 +156,7 @@ class Autoregressive(Emission):
             return self._gaussian.statistics(cache.presample, rows, jnp.where(has_past, 0, weights.sum(0)[:, None]))
 
         sums = jax.lax.cond(has_past.all(), lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(presample)), presample)
-        return _Sums(products.reshape(self.n_states, -1, design.shape[1]), sums)
+        return _Sums(products.reshape(self.n_states, -1, design.shape[1]), sums, own.sum(1))
 
     def maximise(self, params: Params, statistics: _Sums, size: Size, cycle: int) -> Params:
         n_past, products = self.n_lags * size.n_channels, statistics.products
@@ -151,15 +168,12 @@ class Autoregressive(Emission):
         return {
             "coefficients": weights[..., :-1].reshape(self.n_states, size.n_channels, self.n_lags, -1).swapaxes(1, 2),
             "biases": weights[..., -1],
-            "covariances": noise.mode(to_residual @ products @ to_residual.mT, products[:, n_past, n_past]),
+            "covariances": noise.mode(to_residual @ products @ to_residual.mT, statistics.samples),
             "presample_mean": presample["means"][0],
             "presample_covariance": presample["covariances"],
         }
 
-    def left_out(self, cache: Cache, rows: Rows) -> tuple[PerChannel, PerChannel]:
-        raise TypeError("A row's lags hold the left-out channel's past. Use the model's predict_left_out.")
-
-    def sample(self, params: Params, key: PRNGKeyArray, states: Array) -> Array:
+    def sample(self, params: Params, key: PRNGKeyArray, states: Array, stretch: Array | float = 1.0) -> Array:
         biases = params["biases"]
         roots, presample_root = cholesky(params["covariances"]), cholesky(params["presample_covariance"])
 
@@ -170,7 +184,7 @@ class Autoregressive(Emission):
             x = jnp.where(time < self.presample, params["presample_mean"] + noise @ presample_root.T, x)
             return jnp.concatenate([x[None], past[:-1]]), x
 
-        noise = jax.random.normal(key, (*states.shape, biases.shape[1]), biases.dtype)
+        noise = stretch * jax.random.normal(key, (*states.shape, biases.shape[1]), biases.dtype)
         past = jnp.zeros((self.n_lags, *noise.shape[1:]), noise.dtype)
         return jax.lax.scan(advance, past, (jnp.arange(len(states)), states, noise))[1]
 

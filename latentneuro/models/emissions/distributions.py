@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 from numpyro.distributions import constraints
 
@@ -56,17 +55,14 @@ def log_density(distribution: dist.Distribution, x: Sample, seen: Seen, most_mis
     dense, residual, rows = _elliptical(distribution, x, seen, most_missing)
     if isinstance(distribution, _GAUSSIAN):
         return residuals.log_density(dense, residual, rows)[0]
-    distance, log_determinant, count = residuals.mahalanobis(dense, residual, rows)
-    degrees = distribution.df
-    constant = gammaln((degrees + count) / 2) - gammaln(degrees / 2) - count * jnp.log(degrees * jnp.pi) / 2
-    return (constant - (log_determinant + (degrees + count) * jnp.log1p(distance / degrees)) / 2)[0]
+    return residuals.student_log_density(distribution.df, *residuals.mahalanobis(dense, residual, rows))[0]
 
 
 def left_out(distribution: dist.Distribution, x: Sample, seen: Seen, most_missing: int | None) -> tuple[Array, Array]:
     """Each channel's mean given the others, and its log density given them."""
     if not distribution.event_shape:
         return jnp.asarray(distribution.mean, x.dtype), where_seen(distribution, x, seen)
-    expected, own = residuals.left_out(*_elliptical(distribution, x, seen, most_missing))
+    expected, own, _ = residuals.left_out(*_elliptical(distribution, x, seen, most_missing))
     return distribution.mean + expected[0], own[0]
 
 

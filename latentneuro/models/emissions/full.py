@@ -14,18 +14,20 @@ from ...kernels.definite import cholesky, solve
 from ..base import Values
 from ..parameters import Covariance, Normal, Parameter, Params
 from . import residuals
-from .base import Emission, PerChannel, Rows, Weights, moments
+from .base import PerChannel, Rows, Weights, moments
 from .residuals import LOG_TWO_PI, Dense
+from .student import Elliptical
 
 
 class _Sums(NamedTuple):
     samples: Array  # (state,)
+    mass: Array  # the same, each weighed as its values are
     first: Array  # (state, channel)
     second: Array  # (state, channel, channel), with the states summed if tied
 
 
 @dataclass(frozen=True)
-class FullGaussian(Emission):
+class FullGaussian(Elliptical):
     """x | k ~ N(means[k], covariances[k])."""
 
     tied: bool
@@ -41,46 +43,54 @@ class FullGaussian(Emission):
         return params["means"], Dense.of(params["covariances"])
 
     def log_density(self, cache: tuple[Array, Dense], rows: Rows) -> Weights:
+        distance, log_determinant, count = self.mahalanobis(cache, rows)
+        return -0.5 * (distance + log_determinant + count * LOG_TWO_PI)
+
+    def mahalanobis(self, cache: tuple[Array, Dense], rows: Rows) -> tuple[Weights, Array, Array | int]:
         means, dense = cache
         if rows.seen is not None:
-            return residuals.log_density(dense, rows.x[:, None] - means, rows)
+            return residuals.mahalanobis(dense, rows.x[:, None] - means, rows)
         n_rows, n_channels = rows.x.shape
         # One product whitens the rows for every state.
         white = (rows.x @ dense.white.reshape(-1, n_channels).T).reshape(n_rows, -1, n_channels)
         distance = ((white - (dense.white * means[:, None]).sum(-1)) ** 2).sum(-1)
-        return -0.5 * (distance + dense.log_determinant + n_channels * LOG_TWO_PI)
+        return distance, dense.log_determinant, n_channels
 
-    def statistics(self, cache: tuple[Array, Dense], rows: Rows, weights: Weights) -> _Sums:
+    def statistics(
+        self, cache: tuple[Array, Dense], rows: Rows, weights: Weights, trusted: Weights | None = None
+    ) -> _Sums:
         means, dense = cache
+        trusted = weights if trusted is None else trusted
+        counts = weights.sum(0), trusted.sum(0)
         if rows.seen is None:
-            shares = weights.sum(1)[None] if self.tied else weights.T
+            shares = trusted.sum(1)[None] if self.tied else trusted.T
             second = (shares[:, None] * rows.x.T).reshape(-1, len(rows.x)) @ rows.x
-            return _Sums(weights.sum(0), weights.T @ rows.x, second.reshape(dense.white.shape))
+            return _Sums(*counts, trusted.T @ rows.x, second.reshape(dense.white.shape))
         completed = residuals.complete(dense, rows.x[:, None] - means, rows)
         x = completed.residual + means
-        weighted = weights[..., None] * x
+        weighted = trusted[..., None] * x
         second = jnp.einsum("nki,nkj->kij", weighted, x) + residuals.gap_scatter(completed, weights)
-        return _Sums(weights.sum(0), weighted.sum(0), second.sum(0, keepdims=True) if self.tied else second)
+        return _Sums(*counts, weighted.sum(0), second.sum(0, keepdims=True) if self.tied else second)
 
     def maximise(self, params: Params, statistics: _Sums, size: Size, cycle: int) -> Params:
-        count, first, second = statistics
+        count, mass, first, second = statistics
         means = self.unless_frozen(
-            params, "means", mean_mode(count, first, params["covariances"], self.prior.mean_scale)
+            params, "means", mean_mode(mass, first, params["covariances"], self.prior.mean_scale)
         )
-        cross = means[:, :, None] * (first - count[:, None] * means / 2)[:, None, :]
+        cross = means[:, :, None] * (first - mass[:, None] * means / 2)[:, None, :]
         if self.tied:
             count, second, cross = count.sum(), second[0], cross.sum(0)
         covariances = self._covariances(size).mode(second - cross - cross.mT, count)
         return {"means": means, "covariances": self.unless_frozen(params, "covariances", covariances)}
 
-    def left_out(self, cache: tuple[Array, Dense], rows: Rows) -> tuple[PerChannel, PerChannel]:
+    def conditionals(self, cache: tuple[Array, Dense], rows: Rows) -> tuple[PerChannel, PerChannel, PerChannel]:
         means, dense = cache
-        expected, log_density = residuals.left_out(dense, rows.x[:, None] - means, rows)
-        return means + expected, log_density
+        expected, log_density, squared = residuals.left_out(dense, rows.x[:, None] - means, rows)
+        return means + expected, log_density, squared
 
-    def sample(self, params: Params, key: PRNGKeyArray, states: Array) -> Array:
+    def sample(self, params: Params, key: PRNGKeyArray, states: Array, stretch: Array | float = 1.0) -> Array:
         means = params["means"][states]
-        noise, roots = jax.random.normal(key, means.shape, means.dtype), cholesky(params["covariances"])
+        noise, roots = stretch * jax.random.normal(key, means.shape, means.dtype), cholesky(params["covariances"])
         if self.tied:
             return means + noise @ roots.T
         return means + sum(jnp.where(states[..., None] == k, noise @ root.T, 0) for k, root in enumerate(roots))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
 from ...kernels.definite import invert, whitener
@@ -70,6 +71,12 @@ def log_density(dense: Dense, residual: PerChannel, rows: Rows) -> Weights:
     return -0.5 * (distance + log_determinant + count * LOG_TWO_PI)
 
 
+def student_log_density(degrees: Array, distance: Array, log_determinant: Array, count: Array | int) -> Array:
+    """Of a multivariate t, from what `mahalanobis` gives."""
+    constant = gammaln((degrees + count) / 2) - gammaln(degrees / 2) - count * jnp.log(degrees * math.pi) / 2
+    return constant - (log_determinant + (degrees + count) * jnp.log1p(distance / degrees)) / 2
+
+
 def gap_scatter(completed: Completed, weights: Weights) -> Float[Array, "state channel channel"]:
     """What the uncertainty of the filled-in values adds to the weighted sum of outer products."""
     _, n_states, n_channels = completed.residual.shape
@@ -78,8 +85,8 @@ def gap_scatter(completed: Completed, weights: Weights) -> Float[Array, "state c
     return jnp.zeros((n_states, n_channels, n_channels), terms.dtype).at[:, gaps[:, :, None], gaps[:, None]].add(terms)
 
 
-def left_out(dense: Dense, residual: PerChannel, rows: Rows) -> tuple[PerChannel, PerChannel]:
-    """Each channel's expected residual given the others, and its log density given them, in one pass."""
+def left_out(dense: Dense, residual: PerChannel, rows: Rows) -> tuple[PerChannel, PerChannel, PerChannel]:
+    """Each channel's expected residual given the others, its log density given them, and its squared z-score."""
     certainty = jnp.diagonal(dense.precision, axis1=1, axis2=2)
     if rows.seen is None:
         return conditional(residual, _times(dense.precision, residual), certainty, None)
@@ -89,11 +96,14 @@ def left_out(dense: Dense, residual: PerChannel, rows: Rows) -> tuple[PerChannel
     return conditional(residual, _times(dense.precision, residual), certainty, rows.seen)
 
 
-def conditional(residual: Array, pull: Array, certainty: Array, seen: Array | None) -> tuple[PerChannel, PerChannel]:
+def conditional(
+    residual: Array, pull: Array, certainty: Array, seen: Array | None
+) -> tuple[PerChannel, PerChannel, PerChannel]:
     """`left_out` from P r and the diagonal of P, where P is the precision of the seen channels."""
     if seen is not None:
         pull, certainty = jnp.where(seen[:, None], pull, 0), jnp.where(seen[:, None], certainty, 2 * math.pi)
-    return residual - pull / certainty, 0.5 * (jnp.log(certainty) - LOG_TWO_PI - pull**2 / certainty)
+    squared = pull**2 / certainty
+    return residual - pull / certainty, 0.5 * (jnp.log(certainty) - LOG_TWO_PI - squared), squared
 
 
 def _times(matrices: Array, residual: PerChannel) -> PerChannel:

@@ -13,17 +13,19 @@ from jaxtyping import Array, PyTree
 from ...data.batch import Batch, Size
 from ...data.dataset import Dataset
 from ...data.scaling import Scaling
-from ...errors import InputError, Notice, check_count, check_number, listed
+from ...errors import InputError, Notice, check_choice, check_count, check_number, listed
 from ...kernels.categorical import PerState
 from ..base import Values
 from ..chains import Chain, Markov
 from ..chains.floored import FlooredMarkov
 from ..discrete import Statistics
 from ..emissions.autoregressive import Autoregressive, lag
-from ..emissions.base import Rows
+from ..emissions.base import Emission, Rows
+from ..emissions.student import TAILS, with_tails, without_tails
 from ..markov import MarkovModel
 from ..mvar import carried
 from ..parameters import Params
+from ..settings import LATER
 from ..starts.autoregressive import labellings
 from .arhmm_left_out import hidden_evidence, hidden_forms, hidden_means, regressions
 
@@ -48,6 +50,8 @@ class ARHMM(MarkovModel):
             of lags on equal terms, give every model the largest.
         min_self_transition: A floor under the probability that a state follows itself. Saravani's eq. 4 is
             u / (1 + u), so the paper's u = 0.5 is 1/3.
+        tails: "gaussian", or "student" for a multivariate t with learned `degrees` in each state, which outliers
+            hardly move.
 
     Keyword options of `MarkovModel` (such as `stickiness` and `allowed`) and of `Model` (`prior`, `start`, `frozen`).
     """
@@ -55,11 +59,13 @@ class ARHMM(MarkovModel):
     n_lags: int = eqx.field(static=True)
     presample: int | None = eqx.field(default=None, static=True, kw_only=True)
     min_self_transition: float = eqx.field(default=0.0, static=True, kw_only=True)
+    tails: str = eqx.field(default="gaussian", static=True, kw_only=True, metadata=LATER)
 
     paddable: ClassVar[tuple[str, ...]] = ("n_states",)
 
     def __check_init__(self) -> None:
         check_count("n_lags", self.n_lags)
+        check_choice("tails", self.tails, TAILS)
         if self.presample is not None:
             check_count("presample", self.presample, self.n_lags)
         check_number("min_self_transition", self.min_self_transition, least=0, most=1 - 1e-6)
@@ -71,9 +77,14 @@ class ARHMM(MarkovModel):
             raise InputError("'biases' can be frozen only together with 'coefficients'. Freeze both, or neither.")
 
     @property
-    def emission(self) -> Autoregressive:
+    def emission(self) -> Emission:
         presample = self.presample or self.n_lags
-        return Autoregressive(self.n_states, self.n_lags, presample, prior=self.prior, frozen=self.frozen)
+        gaussian = Autoregressive(self.n_states, self.n_lags, presample, prior=self.prior, frozen=self.frozen)
+        return with_tails(gaussian, self.tails)
+
+    @property
+    def _gaussian(self) -> Autoregressive:
+        return without_tails(self.emission)
 
     @property
     def chain(self) -> Chain:
@@ -96,7 +107,7 @@ class ARHMM(MarkovModel):
         return super().values_per_sample(size) + (self.n_lags + 1) * size.n_channels + left_out
 
     def prepare(self, batch: Batch) -> Batch:
-        return dataclasses.replace(batch, derived=lag(batch, self.n_lags, self.emission.presample))
+        return dataclasses.replace(batch, derived=lag(batch, self.n_lags, self._gaussian.presample))
 
     def starting_points(self, data: Dataset, rng: np.random.Generator, count: int) -> list[Values]:
         excerpt = data.excerpt(rng, max(6000, 10 * self.n_states * self.n_lags * data.size.n_channels))
@@ -104,16 +115,16 @@ class ARHMM(MarkovModel):
         return [self.start_from(excerpt, labels, data.size, rng) for labels in found]
 
     def log_evidence(self, params: Params, batch: Batch) -> PerState:
-        if (steps := _time_steps(batch)) is None:
+        if self.tails != "gaussian" or (steps := _time_steps(batch)) is None:
             return super().log_evidence(params, batch)
-        cache = self.emission.precompute(params)
-        evidence = jax.lax.map(lambda rows: self.emission.log_density_across(cache, rows), steps)
+        cache = self._gaussian.precompute(params)
+        evidence = jax.lax.map(lambda rows: self._gaussian.log_density_across(cache, rows), steps)
         return jnp.where(batch.valid[:, None], evidence, 0)
 
     def emission_statistics(self, params: Params, batch: Batch, shares: PerState) -> PyTree:
-        if (steps := _time_steps(batch)) is None:
+        if self.tails != "gaussian" or (steps := _time_steps(batch)) is None:
             return super().emission_statistics(params, batch, shares)
-        term = partial(self.emission.statistics_across, self.emission.precompute(params))
+        term = partial(self._gaussian.statistics_across, self._gaussian.precompute(params))
         shapes = jax.eval_shape(term, *jax.tree.map(lambda leaf: leaf[0], (steps, shares)))
 
         def add(sums: PyTree, step: tuple) -> tuple[PyTree, None]:
@@ -137,10 +148,10 @@ class ARHMM(MarkovModel):
     def predict_left_out(self, params: Params, batch: Batch, leak: bool) -> Array:
         """Each channel's whole course from the other channels' alone: neither its past nor its present is used."""
         log_evidence, first, valid = self.log_evidence(params, batch), batch.first, batch.valid
-        parts = regressions(self.emission, params, batch)
+        parts = regressions(self._gaussian, params, batch)
 
         def predict(channel: Array) -> Array:
-            forms = hidden_forms(parts, batch, channel, self.emission.presample)
+            forms = hidden_forms(parts, batch, channel, self._gaussian.presample)
             evidence = log_evidence if leak else hidden_evidence(forms, first, valid)
             return hidden_means(forms, self.best_path(params, batch, evidence), first, valid)
 

@@ -11,20 +11,25 @@ from ..emissions.base import Emission
 from ..emissions.diagonal import DiagonalGaussian
 from ..emissions.full import FullGaussian
 from ..emissions.mixture import Mixed
+from ..emissions.student import TAILS, with_tails
 from ..markov import MarkovModel, MixtureModel
+from ..settings import LATER
 
 
 class _GaussianStates(DiscreteStateModel):
     covariance: str = eqx.field(default="full", static=True)
+    tails: str = eqx.field(default="gaussian", static=True, kw_only=True, metadata=LATER)
 
     def __check_init__(self) -> None:
         check_choice("covariance", self.covariance, ("full", "diag", "tied"))
+        check_choice("tails", self.tails, TAILS)
 
     @property
     def emission(self) -> Emission:
         if self.covariance == "diag":
-            return DiagonalGaussian(self.n_states, prior=self.prior, frozen=self.frozen)
-        return FullGaussian(self.n_states, self.covariance == "tied", prior=self.prior, frozen=self.frozen)
+            return with_tails(DiagonalGaussian(self.n_states, prior=self.prior, frozen=self.frozen), self.tails)
+        tied = self.covariance == "tied"
+        return with_tails(FullGaussian(self.n_states, tied, prior=self.prior, frozen=self.frozen), self.tails)
 
 
 class GaussianHMM(_GaussianStates, MarkovModel):
@@ -33,6 +38,8 @@ class GaussianHMM(_GaussianStates, MarkovModel):
     Args:
         n_states: The number of states.
         covariance: "full", "diag" (independent channels), or "tied" (one full covariance for all states).
+        tails: "gaussian", or "student" for a multivariate t with learned `degrees` in each state, which outliers
+            hardly move.
 
     Keyword options: `stickiness`, `allowed` and `two_stage` (see `MarkovModel`); `prior`, `start` and `frozen`
     (see `Model`).

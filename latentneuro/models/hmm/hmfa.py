@@ -11,26 +11,32 @@ from ...data.batch import Batch, Size
 from ...data.trials import Trials
 from ...errors import InputError, check_choice, check_count
 from ..discrete import DiscreteStateModel
+from ..emissions.base import Emission
 from ..emissions.factor import FactorAnalysis
+from ..emissions.student import TAILS, with_tails, without_tails
 from ..iteration import Expectation
 from ..markov import MarkovModel, MixtureModel
 from ..parameters import Params
 from ..readout import orthonormaliser
+from ..settings import LATER
 
 
 class _FactorStates(DiscreteStateModel):
     n_factors: int = eqx.field(static=True)
     noise: str = eqx.field(default="shared", static=True)
     aecm: bool = eqx.field(default=False, static=True, kw_only=True)
+    tails: str = eqx.field(default="gaussian", static=True, kw_only=True, metadata=LATER)
 
     def __check_init__(self) -> None:
         check_count("n_factors", self.n_factors)
         check_choice("noise", self.noise, ("shared", "per_state"))
+        check_choice("tails", self.tails, TAILS)
 
     @property
-    def emission(self) -> FactorAnalysis:
+    def emission(self) -> Emission:
         shared = self.noise == "shared"
-        return FactorAnalysis(self.n_states, self.n_factors, shared, self.aecm, prior=self.prior, frozen=self.frozen)
+        factors = FactorAnalysis(self.n_states, self.n_factors, shared, self.aecm, prior=self.prior, frozen=self.frozen)
+        return with_tails(factors, self.tails)
 
     @property
     def n_cycles(self) -> int:
@@ -49,10 +55,10 @@ class _FactorStates(DiscreteStateModel):
         return super().n_free(size) - (0 if "loadings" in self.frozen else rotations)
 
     def expect(self, params: Params, batch: Batch, memory: PyTree = None) -> Expectation:
-        if 2 * self.n_states * (1 + self.n_factors) > batch.x.shape[-1]:
+        if self.tails != "gaussian" or 2 * self.n_states * (1 + self.n_factors) > batch.x.shape[-1]:
             return super().expect(params, batch)
         # Evidence and statistics both need the projections, which are worth keeping where they are small.
-        projected, energy = self.map_samples(self.emission.project, params, batch)
+        projected, energy = self.map_samples(without_tails(self.emission).project, params, batch)
         if self.noise != "shared":
             return super().expect(params, dataclasses.replace(batch, derived=(projected, energy)))
         # Every state has the same energy, so only its total matters, and the statistics hold that already.
@@ -70,7 +76,8 @@ class _FactorStates(DiscreteStateModel):
     def _trajectories(self, params: Params, batch: Batch, causal: bool) -> tuple[Array, Array]:
         """E[factors | x] along the most likely path. Each state has its own basis, so states are not averaged."""
         path = self.state_probabilities(params, batch, True).argmax(-1) if causal else self.states(params, batch)
-        factors = self.map_samples(self.emission.latents, params, batch)
+        gaussian = self.unchecked(tails="gaussian")  # a heavy tail does not move the factors' mean
+        factors = gaussian.map_samples(without_tails(self.emission).latents, params, batch)
         return jnp.take_along_axis(factors, path[..., None, None], axis=2)[:, :, 0], path
 
 
@@ -82,6 +89,8 @@ class HMFA(_FactorStates, MarkovModel):
         n_factors: The dimension of each state's subspace.
         noise: "shared" if a channel's private noise is the same in every state, or "per_state".
         aecm: Update means and loadings in turn, each after its own E-step, instead of jointly after one.
+        tails: "gaussian", or "student" for a multivariate t with learned `degrees` in each state, which outliers
+            hardly move.
 
     Keyword options: `stickiness`, `allowed` and `two_stage` (see `MarkovModel`); `prior`, `start` and `frozen`
     (see `Model`).

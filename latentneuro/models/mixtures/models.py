@@ -10,6 +10,7 @@ from ..discrete import DiscreteStateModel
 from ..hmm.hmfa import HMFA
 from ..markov import STICKINESS, Mask, as_mask, as_switch
 from ..parameters import Prior
+from ..settings import LATER
 from .base import TrialMixture
 
 
@@ -57,8 +58,8 @@ class MHMFA(TrialMixture):
         n_factors: The dimension of each state's subspace.
         noise: "shared" if a channel's private noise is the same in all states of a cluster, or "per_state".
 
-    Keyword options: `initialise` and `silence_weight` (see `MixtureOfHMMs`); `aecm` (see `HMFA`); `stickiness`,
-    `allowed`, `inputs` and `dwell` (see `MarkovModel`); `prior`, `start` and `frozen` (see `Model`).
+    Keyword options: `initialise` and `silence_weight` (see `MixtureOfHMMs`); `aecm` and `tails` (see `HMFA`);
+    `stickiness`, `allowed`, `inputs` and `dwell` (see `MarkovModel`); `prior`, `start` and `frozen` (see `Model`).
     """
 
     n_clusters: int = eqx.field(static=True)
@@ -66,6 +67,7 @@ class MHMFA(TrialMixture):
     n_factors: int = eqx.field(static=True)
     noise: str = eqx.field(default="shared", static=True)
     aecm: bool = eqx.field(default=False, static=True, kw_only=True)
+    tails: str = eqx.field(default="gaussian", static=True, kw_only=True, metadata=LATER)
     stickiness: float = eqx.field(default=STICKINESS, kw_only=True)
     allowed: Mask | str | None = eqx.field(default=None, converter=as_mask, static=True, kw_only=True)
     inputs: bool = eqx.field(default=False, converter=as_switch, static=True, kw_only=True)
@@ -73,5 +75,5 @@ class MHMFA(TrialMixture):
 
     @property
     def template(self) -> DiscreteStateModel:
-        options = {name: getattr(self, name) for name in ("aecm", "allowed", "inputs", "dwell")}
+        options = {name: getattr(self, name) for name in ("aecm", "tails", "allowed", "inputs", "dwell")}
         return HMFA(self.n_states, self.n_factors, self.noise, **options).unchecked(stickiness=self.stickiness)
