@@ -20,7 +20,7 @@ from ..models.base import Model, compiled
 from ..models.chains import Chain
 from ..models.discrete import DiscreteStateModel, Responsibilities
 from ..models.emissions.base import Emission
-from ..models.iteration import Expectation
+from ..models.iteration import Expectation, Largest
 from ..models.parameters import Params
 from .problem import Setup, check_size, samples_that_fit
 
@@ -152,8 +152,12 @@ def with_gradient(model: Model, params: Params, batch: Batch, memory: PyTree) ->
 
 def add(sums: PyTree, terms: PyTree) -> PyTree:
     """Add on the host, starting from None."""
+
+    def joined(old: Any, new: Any) -> Any:
+        return Largest(np.maximum(old.value, new.value)) if isinstance(old, Largest) else np.add(old, new)
+
     terms = jax.device_get(terms)
-    return terms if sums is None else jax.tree.map(np.add, sums, terms)
+    return terms if sums is None else jax.tree.map(joined, sums, terms, is_leaf=lambda part: isinstance(part, Largest))
 
 
 def _consecutive(lengths: np.ndarray, most: int) -> list[list[int]]:

@@ -17,6 +17,12 @@ class Expectation(NamedTuple):
     memory: PyTree = None  # what is kept for this batch: a variational posterior to start from, or responsibilities
 
 
+class Largest(NamedTuple):
+    """Marks a statistic that is a maximum over the data. All others are sums."""
+
+    value: Array
+
+
 class Passes(Protocol):
     """The passes over the data that an EM iteration may make."""
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 from .._support.machine import limited_to
+from ..data.batch import Size
 from ..data.trials import Trials, stretches
 from ..errors import ABOUT_EM, InputError
 from ..inference.bayes.nuts import NUTS
@@ -200,7 +201,9 @@ def gradient(suite: Suite) -> None:
         ahead, behind = (potential_and_gradient(target, position + step * direction)[0] for step in (1e-6, -1e-6))
         slope = potential_and_gradient(target, position)[1]
         _require(np.isfinite(slope).all(), "The gradient is not finite.")
-        assert_allclose(slope @ direction, (ahead - behind) / 2e-6, atol=1e-5 * float(abs(slope) @ abs(direction)))
+        round_off = 5 * np.finfo(float).eps * abs(ahead) / 1e-6
+        tolerance = 1e-5 * float(abs(slope) @ abs(direction)) + float(round_off)
+        assert_allclose(slope @ direction, (ahead - behind) / 2e-6, atol=tolerance)
 
 
 @_check
@@ -262,16 +265,20 @@ def compiles_once(suite: Suite) -> None:
 @_check
 def chunks(suite: Suite) -> None:
     """Data past the memory limit, taken a few trials at a time, give the fit of data held whole."""
-    if suite.model.first_stage() is not suite.model or len(suite.trials) < 4:
-        raise Unsupported("It needs four trials or more, and a model that is fitted in one stage.")
+    if suite.model.first_stage() is not suite.model:
+        raise Unsupported("A two-stage fit is refused past the limit.")
     trials, brief = suite.trials, EM(restarts=2, max_iter=6, tol=0)
-    whole = suite.fitted(method=brief)
-    with limited_to(bytes_needed(suite.model, whole._setup.size, 3 * int(trials.lengths.max()) + 1)):
-        try:
-            suite.model.check(trials)
-        except InputError as error:
-            raise Unsupported(f"The model needs more memory for one trial than its size suggests. {error}") from None
-        chunked = suite.fitted(method=brief)
+    n_samples = 3 * int(trials.lengths.max()) + 1
+    # A model may need more for one trial than its size suggests. It then gets more, and copies of the trials.
+    for _ in range(10):
+        with limited_to(limit := bytes_needed(suite.model, Size.of(trials), n_samples)):
+            if _accepts(suite.model, trials):
+                break
+        n_samples *= 2
+    trials = trials[np.tile(np.arange(len(trials)), -(-2 * n_samples // trials.lengths.sum()))]
+    whole = suite.fitted(trials, method=brief)
+    with limited_to(limit):
+        chunked = suite.fitted(trials, method=brief)
         found = scores(chunked, trials)
     # Round-off can end a climb by gradient one step sooner or later.
     tolerance = 1e-5 if suite.model.gradient_parameters(whole._setup.size) else 1e-9

@@ -13,6 +13,7 @@ from ...data.batch import Size
 from ...kernels.categorical import ChainTables, HMMPosterior
 from ...kernels.definite import solve
 from ..base import Values
+from ..iteration import Largest
 from ..parameters import Normal, Parameter, Params
 from . import Markov
 
@@ -37,7 +38,7 @@ class _Sums(NamedTuple):
     slope: Float[Array, "state next_state regressor"]
     own: Float[Array, "state next_state regressor regressor"]  # the curvature is these blocks on a diagonal ...
     shared: Float[Array, "state next_state*regressor next_state*regressor"]  # ... less this
-    reach: Float[Array, " regressor"]  # a bound on each regressor's magnitude
+    reach: Largest  # of each regressor's magnitude
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class DrivenMarkov(Markov):
         """
         transitions, weights = params["transitions"], params["input_weights"]
         step = self._newton_step(params, statistics)
-        change = (jnp.abs(step[:, :, None] - step[:, None]) @ statistics.reach).max((1, 2), keepdims=True)
+        change = (jnp.abs(step[:, :, None] - step[:, None]) @ statistics.reach.value).max((1, 2), keepdims=True)
         step *= jnp.where(change > 0, jnp.log1p(change) / change, 1)
         return {
             "initial": self._initial.mode(statistics.starts),
@@ -91,7 +92,7 @@ class DrivenMarkov(Markov):
 
     def _newton_step(self, params: Params, sums: _Sums) -> Float[Array, "state next_state regressor"]:
         transitions, weights = params["transitions"], params["input_weights"]
-        dtype, is_input = weights.dtype, np.arange(len(sums.reach)) > 0
+        dtype, is_input = weights.dtype, np.arange(len(sums.reach.value)) > 0
         # The Dirichlet prior is so many moves seen while all inputs are zero.
         pseudo_counts = transitions * jax.grad(self._transitions.log_prior)(transitions)
         at_rest = jnp.asarray(~is_input, dtype)[None, None]
@@ -119,4 +120,6 @@ def _expansion(starts: Array, moves: Array, tables: Array, design: Float[Array, 
     pulls = tables[:, :, None] * design.T
     weighted = pulls * leaving[:, :, None]
     shared = weighted.reshape(n_states, -1, len(design)) @ pulls.reshape(n_states, -1, len(design)).mT
-    return _Sums(starts, (moves - leaving * tables) @ design, weighted @ design, shared, jnp.abs(design).max(0))
+    return _Sums(
+        starts, (moves - leaving * tables) @ design, weighted @ design, shared, Largest(jnp.abs(design).max(0))
+    )

@@ -91,7 +91,7 @@ class Statements:
         def value_of(site: dict) -> Any:
             if is_latent(site) and site["name"] == name:
                 raise _Reached(site["fn"].expand_by(site["kwargs"].get("sample_shape", ())))
-            return earlier[site["name"]] if is_latent(site) else None
+            return jnp.array(earlier[site["name"]], float) if is_latent(site) else None
 
         try:
             self.run(value_of, self.context())

@@ -232,7 +232,7 @@ def test_one_long_trial_past_the_memory_limit_gives_the_same_fit(monkeypatch):
     trials = ln.Trials(MEANS[paths((1, 1500))[0][0]] * inputs + rng.normal(size=(1500, 3)), inputs=inputs)
     brief = ln.EM(restarts=1, max_iter=3, tol=0)
     whole = ln.fit(model, trials, brief, progress=False)
-    monkeypatch.setenv("LATENTNEURO_MEMORY_GB", str(bytes_needed(model, ln.models.Size(3, 1), 1000) / 1e9))
+    monkeypatch.setenv("LATENTNEURO_MEMORY_GB", str(bytes_needed(model, ln.models.Size(3, 1), 1350) / 1e9))
     np.testing.assert_allclose(ln.fit(model, trials, brief, progress=False).history, whole.history, rtol=1e-6)
 
 
