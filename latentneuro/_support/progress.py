@@ -5,10 +5,13 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 Advance = Callable[[float], None]
 _SECONDS_BETWEEN_LINES = 3.0
 _SECONDS_A_ROUND = 0.5
+_EARLIEST_GUESS = 0.05  # of the work; before that, compiling dominates
+_WIDTH = 79  # covers the line before
 
 
 @contextmanager
@@ -22,15 +25,31 @@ def progress_bar(description: str, total: float, show: bool = True) -> Iterator[
         return
     from rich.console import Console
     from rich.markup import escape
-    from rich.progress import Progress, TimeElapsedColumn
+    from rich.progress import Progress, TimeElapsedColumn, TimeRemainingColumn
 
     console = Console(stderr=True)
     if not console.is_terminal or console.is_jupyter:
         yield _lines(description, total)
         return
-    with Progress(*Progress.get_default_columns()[:3], TimeElapsedColumn(), console=console, transient=True) as bar:
+    columns: Any = *Progress.get_default_columns()[:3], TimeElapsedColumn(), "left:", TimeRemainingColumn()
+    with Progress(*columns, console=console, transient=True, speed_estimate_period=math.inf) as bar:
         task = bar.add_task(escape(description), total=total)
         yield lambda amount: bar.advance(task, amount)
+
+
+@contextmanager
+def part_of(advance: Advance, size: float) -> Iterator[Advance]:
+    """Report shares of a part of the work whose length is only a guess. It adds exactly `size` in the end."""
+    left = 1.0
+
+    def own(share: float) -> None:
+        nonlocal left
+        share = min(share, left)
+        left -= share
+        advance(size * share)
+
+    yield own
+    own(left)
 
 
 def rounds(
@@ -54,7 +73,8 @@ def rounds(
 
 
 def _lines(description: str, total: float) -> Advance:
-    done, shown = 0.0, time.monotonic()
+    done = 0.0
+    began = shown = time.monotonic()
     # Jupyter redraws a line that ends in a carriage return.
     end = "\r" if "ipykernel" in sys.modules else "\n"
 
@@ -63,6 +83,15 @@ def _lines(description: str, total: float) -> Advance:
         done += amount
         if time.monotonic() - shown >= _SECONDS_BETWEEN_LINES:
             shown = time.monotonic()
-            print(f"{description}: {min(done / total, 1):.0%}", file=sys.stderr, end=end, flush=True)
+            share = min(done / total, 1)
+            left = f", {_time_left((shown - began) * (1 - share) / share)}" if _EARLIEST_GUESS <= share < 1 else ""
+            line = f"{description}: {share:.0%}{left}"
+            print(line.ljust(_WIDTH) if end == "\r" else line, file=sys.stderr, end=end, flush=True)
 
     return advance
+
+
+def _time_left(seconds: float) -> str:
+    if seconds < 90:
+        return f"about {5 * math.ceil(seconds / 5)} s left"
+    return f"about {seconds / 60:.0f} min left" if seconds < 5400 else f"about {seconds / 3600:.1f} h left"

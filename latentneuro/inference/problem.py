@@ -43,6 +43,9 @@ class Setup:
         """The model as compiled programs take it."""
         return self.model.in_standard_units(self.scaling, self.size)
 
+    def of_kept_channels(self) -> "Setup":
+        return self
+
     def batch(self, trials: Trials, capacity: Capacity | None = None) -> tuple[Batch, Layout]:
         """Trials standardised, packed and prepared, in the precision that JAX is set to."""
         batch, layout = pack(trials, self.scaling, capacity)

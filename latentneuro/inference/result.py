@@ -38,6 +38,8 @@ class Fit(Summarised):
         converged: Whether the engine met its own criterion.
         method: The engine's settings and the seed.
         warnings: What needed a look when it was fitted. Each is a string with a `kind`.
+        agreement: From 0 to 1, the share of samples on which independent good runs of EM give the same state. None if
+            there are no states, or no two runs converged.
     """
 
     _setup: Setup
@@ -46,6 +48,7 @@ class Fit(Summarised):
     converged: bool
     method: dict[str, Any]
     warnings: list[Notice]
+    agreement: float | None = dataclasses.field(default=None, kw_only=True)
 
     _kind: ClassVar[str] = "fit"
 
@@ -206,7 +209,7 @@ class Fit(Summarised):
     def _from_content(content: dict[str, Any], model: Model | None = None) -> "Fit":
         # Named, not imported: it is built on this module.
         kind = resolve_name(f"{__package__}.bayes.posterior:Posterior") if "draws" in content else Fit
-        content = content | {"setup": Setup.from_content(content["setup"], model)}
+        content = {"agreement": None} | content | {"setup": Setup.from_content(content["setup"], model)}
         content["warnings"] = restored_warnings(content)
         return kind(**{name: content[name.lstrip("_")] for name in kind._saved_fields()})
 
@@ -281,6 +284,8 @@ class Fit(Summarised):
         }
         if self.model.likelihood != "exact":
             facts["likelihood"] = self.model.likelihood
+        if self.agreement is not None:
+            facts["agreement"] = f"{self.agreement:.0%} of samples, between independent runs"
         notes = {f"warning {number}": note for number, note in enumerate(self.warnings, 1)}
         return f"Fit of {self.model!r}", facts | notes
 

@@ -122,6 +122,7 @@ class BayesianEngine(Engine):
             converged=False,
             method={},
             warnings=[],
+            agreement=start.agreement,
             _draws={name: value.reshape(lead + value.shape[1:]) for name, value in draws.items()},
             _mode=mode,
             _pointwise=pointwise.reshape(*lead, n_trials) + setup.scaling.log_jacobian(problem.trials),

@@ -27,7 +27,7 @@ class EMInputs(NamedTuple):
     n_values: float
 
 
-@dataclass
+@dataclass(eq=False)
 class Restart:
     """One restart of one problem."""
 
@@ -38,6 +38,11 @@ class Restart:
     @property
     def running(self) -> bool:
         return int(self.run.status) == Status.RUNNING
+
+    @property
+    def objective(self) -> float:
+        """That of the parameters which the run would keep."""
+        return max(self.history[-1:] if self.run.best is None else self.history, default=-np.inf)
 
     def record(self, run: EMState, objectives: Any) -> None:
         self.run = run

@@ -2,25 +2,30 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
-from typing import Any, ClassVar, cast
+from functools import partial
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
 from ..._support.machine import memory_limit, one_blas_thread
-from ..._support.progress import Advance, rounds
-from ...errors import InputError, Notice, check_count, check_number
+from ..._support.progress import Advance, part_of, rounds
+from ...errors import InputError, Notice, check_count, check_number, check_switch
 from ...models.base import IMPOSSIBLE, Model, Values, compiled
 from ...precision import computing_in
 from ..chunked import Chunks
 from ..fitting import Engine
 from ..problem import Problem
 from ..result import Fit
+from .agreement import agreement
 from .batches import EMInputs, Restart, advance_all, batch_shape, n_calls
 from .chunks import advance_in_chunks, begin_in_chunks
 from .loop import MOST_STEPS, EMState, Status, begin
 from .padding import Padded, crop, crop_usage
+from .search import PLAIN_STEPS, STEPS, Search, Work, can_accelerate, together
+
+_Step = Callable[[list[Restart], int], None]
+_BEFORE_THE_SEARCH = 0.3  # of the progress bar
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,9 @@ class EM(Engine):
         tol: Stop when an iteration gains less than this for each observed value. 0 runs all `max_iter` iterations.
         batch_size: Runs (restarts, and in a sweep also folds and settings) that form one batch, over all devices. By
             default 16 for each accelerator and one for a CPU, where that is faster. The result does not depend on it.
+        search: Where the restarts of a model with states end in different places, look for a higher optimum by merging
+            and splitting states, for up to about three times the cost. By default it is on unless `restarts` is below
+            4, `tol` is 0 or the model has a `start`.
         precision: "float64", or "float32", which is the fast one on most GPUs.
     """
 
@@ -40,6 +48,7 @@ class EM(Engine):
     max_iter: int = 500
     tol: float = 1e-6
     batch_size: int | None = field(default=None, kw_only=True)
+    search: bool | None = field(default=None, kw_only=True)
 
     thread_safe: ClassVar[bool] = True
     works_in_parts: ClassVar[bool] = True
@@ -51,6 +60,13 @@ class EM(Engine):
         check_number("tol", self.tol, least=0)
         if self.batch_size is not None:
             check_count("batch_size", self.batch_size)
+        if self.search is not None:
+            check_switch("search", self.search)
+        if self.search and (self.restarts < 2 or self.tol == 0):
+            raise InputError("search compares the ends of runs, so it needs at least 2 restarts and a tol above 0.")
+
+    def describe(self) -> dict[str, Any]:
+        return {name: value for name, value in super().describe().items() if (name, value) != ("search", None)}
 
     def run(self, problem: Problem, seed: int, advance: Advance) -> Fit:
         return self.run_many([problem], seed, advance)[0]
@@ -72,34 +88,53 @@ class EM(Engine):
             ]
 
     def _solve(self, problems: Sequence[Problem], shape: tuple[int, int], seed: int, advance: Advance) -> list[Fit]:
-        inputs, restarts = [], []
+        inputs, searches = [], []
         for index, problem in enumerate(problems):
             model: Any = problem.model.first_stage()
-            starts, batch = self._starts(model, problem, seed), problem.batch()
+            starts = self._starts(model, problem, seed)
             if problem.padded_to is not None:
                 model = Padded.of(model, problem.padded_to)
-                starts = [model.pad(start, problem.setup.size) for start in starts]
-            inputs.append(EMInputs(model, batch, float(problem.n_values)))
-            restarts.append([Restart(index, begin(model, start, batch)) for start in starts])
-        self._run_all(
-            list(chain(*restarts)),
-            lambda active, n_steps: advance_all(active, inputs, shape, n_steps, float(self.tol)),
-            lambda share: advance(share * len(problems)),
-            shape,
-        )
-        return [self._result(problem, own, seed) for problem, own in zip(problems, restarts, strict=True)]
+            inputs.append(EMInputs(model, problem.batch(), float(problem.n_values)))
+            beginning = _beginning(inputs[-1], starts[0])
+            searches.append(Search(problem, [Restart(index, beginning(start)) for start in starts], beginning, seed))
+
+        def step(active: list[Restart], n_steps: int) -> None:
+            advance_all(active, inputs, shape, n_steps, float(self.tol))
+
+        return self._climb(searches, step, advance, shape)
 
     def _solve_in_parts(self, problem: Problem, seed: int, advance: Advance) -> Fit:
         model, chunks = problem.model.first_stage(), Chunks(problem.setup, problem.trials)
         if model is not problem.model:
             problem.check_held_whole()
-        restarts = [Restart(0, begin_in_chunks(model, start)) for start in self._starts(model, problem, seed)]
+        beginning = partial(begin_in_chunks, model)
+        restarts = [Restart(0, beginning(start)) for start in self._starts(model, problem, seed)]
 
         def step(active: list[Restart], n_steps: int) -> None:
             advance_in_chunks(active, model, chunks, float(problem.n_values), n_steps, float(self.tol))
 
-        self._run_all(restarts, step, advance, (1, len(restarts)))
-        return self._result(problem, restarts, seed)
+        return self._climb([Search(problem, restarts, beginning, seed)], step, advance, (1, len(restarts)))[0]
+
+    def _climb(self, searches: list[Search], step: _Step, advance: Advance, shape: tuple[int, int]) -> list[Fit]:
+        problem = searches[0].problem
+        searching = self._searches(problem.model)
+        accelerated = searching and can_accelerate(problem.model.first_stage(), problem)
+        n_plain = min(PLAIN_STEPS, self.max_iter) if accelerated else self.max_iter
+        share = len(searches) * (_BEFORE_THE_SEARCH if searching else 1)
+        restarts = [run for search in searches for run in search.runs]
+        _run_all(restarts, step, n_plain, lambda done: advance(share * done), shape)
+        for active in together(self._search(search, advance) for search in searches if searching):
+            step(active, STEPS)
+            advance(0)
+        return [self._result(search) for search in searches]
+
+    def _searches(self, model: Model) -> bool:
+        usual = self.restarts >= EM.restarts and self.tol > 0 and not model.start
+        return model.has("states") and (usual if self.search is None else self.search)
+
+    def _search(self, search: Search, advance: Advance) -> Work:
+        with part_of(advance, 1 - _BEFORE_THE_SEARCH) as own:
+            yield from search.climb(self.max_iter, self.tol, own)
 
     def _starts(self, model: Model, problem: Problem, seed: int) -> list[Values]:
         """The model's starting points under the user's values, each once."""
@@ -109,35 +144,24 @@ class EM(Engine):
             starts[b"".join(np.asarray(start[name]).tobytes() for name in sorted(start))] = start
         return list(starts.values())
 
-    def _run_all(
-        self,
-        restarts: list[Restart],
-        step: Callable[[list[Restart], int], None],
-        advance: Advance,
-        shape: tuple[int, int],
-    ) -> None:
-        """Advance all runs in rounds. A run that has stopped is in no later batch."""
-        active = restarts
-        for done, n_steps in rounds(self.max_iter, MOST_STEPS, lambda: n_calls(active, shape), first=2):
-            step(active, n_steps)
-            remaining = [restart for restart in active if restart.running]
-            spared = (len(active) - len(remaining)) * (self.max_iter - done - n_steps)
-            advance((len(active) * n_steps + spared) / (len(restarts) * self.max_iter))
-            if not (active := remaining):
-                break
-
-    def _result(self, problem: Problem, restarts: list[Restart], seed: int) -> Fit:
-        best, model = _best(restarts, problem), problem.model.first_stage()
+    def _result(self, search: Search) -> Fit:
+        problem = search.problem
+        best, model = _best(search.runs, problem), problem.model.first_stage()
         params, status, notes = _outcome(model, jax.device_get(best.run), problem)
         if model is not problem.model:
             params = jax.device_get(compiled(problem.model, "second_stage", params, problem.batch()))
+        # Runs that were cut short say nothing about where they would have ended.
+        compared = status == Status.CONVERGED and model.has("states")
+        others = [run for run in search.runs if compared and run is not best and run.run.status == Status.CONVERGED]
+        share, unstable = agreement(best, others, search.states, problem.setup.n_samples)
         return Fit(
             problem.setup,
             params,
             history=np.array(best.history) + problem.log_jacobian(),
             converged=status == Status.CONVERGED,
-            method=self.describe() | {"seed": seed},
-            warnings=problem.warnings + self._warnings(status) + notes,
+            method=self.describe() | {"seed": search.seed},
+            warnings=problem.warnings + self._warnings(status) + notes + unstable,
+            agreement=share,
         )
 
     def _warnings(self, status: Status) -> list[Notice]:
@@ -154,12 +178,35 @@ class EM(Engine):
         return []
 
 
+def _beginning(inputs: EMInputs, first: Values) -> Callable[[Values], EMState]:
+    """What makes a run from a start. A search makes hundreds, so all that can be is taken from the first."""
+    model: Any = inputs.model
+    batch = inputs.batch
+    pad = model.padding(batch.size) if isinstance(model, Padded) else lambda start: start
+    if model.has("fresh_memory") or not model.monotone:
+        return lambda start: begin(model, pad(start), batch)
+    begun, dtype = begin(model, pad(first), batch), batch.x.dtype
+    return lambda start: begun._replace(params={name: np.asarray(value, dtype) for name, value in pad(start).items()})  # type: ignore[misc]
+
+
+def _run_all(restarts: list[Restart], step: _Step, max_iter: int, advance: Advance, shape: tuple[int, int]) -> None:
+    """Advance all runs in rounds. A run that has stopped is in no later batch."""
+    active = restarts
+    for done, n_steps in rounds(max_iter, MOST_STEPS, lambda: n_calls(active, shape), first=2):
+        step(active, n_steps)
+        remaining = [restart for restart in active if restart.running]
+        spared = (len(active) - len(remaining)) * (max_iter - done - n_steps)
+        advance((len(active) * n_steps + spared) / (len(restarts) * max_iter))
+        if not (active := remaining):
+            break
+
+
 def _outcome(model: Model, run: EMState, problem: Problem) -> tuple[Values, Status, list[Notice]]:
     """The parameters to keep from a run that has stopped, why it stopped, and the model's warnings."""
     status, size, statistics = Status(int(run.status)), problem.setup.size, run.last.statistics
-    latest, scored, earlier = (crop(model, cast(Values, params), size) for params in run[:3])
+    latest, scored, earlier = (crop(model.parameters(size), params) for params in run[:3])
     if run.best is not None:
-        latest, statistics = crop(model, cast(Values, run.best.params), size), run.best.statistics
+        latest, statistics = crop(model.parameters(size), run.best.params), run.best.statistics
     elif status >= Status.FELL:
         return earlier, status, []
     if not all(np.isfinite(value).all() for value in latest.values()):
@@ -170,8 +217,7 @@ def _outcome(model: Model, run: EMState, problem: Problem) -> tuple[Values, Stat
 
 def _best(restarts: list[Restart], problem: Problem) -> Restart:
     """The run that ended highest. Of those within round-off of it the first, so that units cannot sway the pick."""
-    kept = slice(-1, None) if problem.model.monotone else slice(None)
-    ends = np.array([max(restart.history[kept], default=-np.inf) for restart in restarts])
+    ends = np.array([restart.objective for restart in restarts])
     if not (ends > IMPOSSIBLE / 2).any():
         raise InputError(
             f"{problem.setup.model!r} has no finite likelihood for these data at its starting point. Check the values "

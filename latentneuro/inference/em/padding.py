@@ -6,7 +6,7 @@ each state, so a class must ask for it in `paddable`.
 """
 
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -89,13 +89,16 @@ class Padded(eqx.Module):
                 total += kind.log_prior(params[name])
         return total
 
-    def pad(self, params: Values, size: Size) -> Values:
-        """The small model's parameters as the large one's."""
-        padded = {}
-        for name, kind in self.large.parameters(size).items():
-            value = np.pad(params[name], [(0, n - own) for n, own in zip(kind.shape, params[name].shape, strict=True)])
-            padded[name] = self._with_spares(kind, value)
-        return padded
+    def padding(self, size: Size) -> Callable[[Values], Values]:
+        """What gives the small model's parameters as the large one's."""
+        declared, with_spares = self.large.parameters(size), self._with_spares
+
+        def pad(value: np.ndarray, kind: Parameter) -> np.ndarray:
+            padded = np.zeros(kind.shape, value.dtype)
+            padded[tuple(map(slice, value.shape))] = value
+            return with_spares(kind, padded)
+
+        return lambda params: {name: pad(params[name], kind) for name, kind in declared.items()}
 
     def _with_spares(self, kind: Parameter, value: Any) -> Any:
         """Works on NumPy and JAX arrays alike. Spare factors need no upkeep: zero loadings are a fixed point."""
@@ -109,13 +112,13 @@ class Padded(eqx.Module):
 
 def padded_fit(fit: Fit, large: Model) -> Fit:
     """The same density as a fit of the large model, so that scoring shares its compiled programs too."""
-    params = Padded.of(fit.model, large).pad(fit._standard, fit._setup.size)
+    params = Padded.of(fit.model, large).padding(fit._setup.size)(fit._standard)
     return dataclasses.replace(fit, _setup=dataclasses.replace(fit._setup, model=large), _standard=params)
 
 
-def crop(model: Model, params: Values, size: Size) -> Values:
+def crop(declared: Mapping[str, Parameter], params: Mapping[str, Any]) -> Values:
     """The small model's parameters, out of the large one's."""
-    return {name: params[name][tuple(map(slice, kind.shape))] for name, kind in model.parameters(size).items()}
+    return {name: np.asarray(params[name])[tuple(map(slice, kind.shape))] for name, kind in declared.items()}
 
 
 def crop_usage(model: Any, statistics: Statistics) -> Statistics:

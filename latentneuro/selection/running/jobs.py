@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ..._support.machine import in_threads, memory_limit
-from ..._support.progress import Advance
+from ..._support.progress import Advance, part_of
 from ...data.batch import Capacity, Size
 from ...errors import InputError, Notice
 from ...inference.em.engine import EM
@@ -128,18 +128,9 @@ def run_here(programs: list[list[Job]], plans: Mapping[View, Folds], finish: Fin
 
 def run_job(job: Job, plan: Folds, advance: Advance = lambda share: None) -> list[Outcome]:
     """An outcome for each task. If a batch fails, its fits run one by one, so that only the faulty ones fail."""
-    with _gate.passing(_program(job.tasks[0], plan), job.engine.thread_safe, job.sweeping):
-        left = float(len(job.tasks))
-
-        def report(share: float) -> None:
-            nonlocal left
-            share = min(share, left)
-            left -= share
-            advance(share)
-
-        outcomes = _attempt(job, job.tasks, plan, report)
-        report(left)
-        return outcomes
+    gate = _gate.passing(_program(job.tasks[0], plan), job.engine.thread_safe, job.sweeping)
+    with gate, part_of(advance, len(job.tasks)) as own:
+        return _attempt(job, job.tasks, plan, lambda done: own(done / len(job.tasks)))
 
 
 def reason(error: BaseException) -> str:
