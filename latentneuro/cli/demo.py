@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from .compare import default_models, run_comparison
+from .compare import run_comparison
 
 
 def demo(*, out: Path = Path("demo")) -> None:
@@ -12,8 +12,9 @@ def demo(*, out: Path = Path("demo")) -> None:
         out: The folder for the report, the table, the best fit and the figures.
     """
     from ..datasets.cortex import ecog
+    from ..selection.candidates import static_models
 
     note = "Simulated ECoG, not a real recording. The truth is an HMFA with 3 states, 2 factors and shared noise."
     print(note)
     trials = ecog(n_states=3, n_factors=2).trials
-    run_comparison(default_models(trials, n_states=3, n_factors=2), trials, out, note)
+    run_comparison(static_models(trials, n_states=3, n_factors=2), trials, out, note)

@@ -9,7 +9,7 @@ from cyclopts import Parameter
 
 from ..errors import InputError
 from .inputs import AS_RECORDED, Inputs
-from .running import engine_from, make_folder, write_fit
+from .running import Surrogates, engine_from, make_folder, write_fit, write_surrogate_test
 
 if TYPE_CHECKING:
     from ..models.base import Model
@@ -26,6 +26,7 @@ def fit(
     inference: str = "em",
     out: Path = Path("run"),
     seed: int = 0,
+    surrogates: Surrogates = 0,
     inputs: Inputs = AS_RECORDED,
 ) -> None:
     """Fit one model to a recording.
@@ -39,6 +40,7 @@ def fit(
         inference: em, svi or nuts, or a TOML file of an engine's settings.
         out: The folder for the fit, its states and their picture.
         seed: Decides everything random.
+        surrogates: Test the model's states against this many surrogates. It takes 19 to reach p = 0.05.
     """
     import latentneuro as ln
 
@@ -49,7 +51,9 @@ def fit(
     print(trials, flush=True)
     result = ln.fit(chosen, trials, engine, seed)
     print(result)
-    print(f"Wrote {', '.join(write_fit(result, trials, out, 'fit.npz'))} to {out}")
+    written = write_fit(result, trials, out, "fit.npz")
+    written += write_surrogate_test([chosen], trials, surrogates, out, method=engine, seed=seed)
+    print(f"Wrote {', '.join(written)} to {out}")
 
 
 def _model(name: str, settings: dict[str, Any]) -> "Model":

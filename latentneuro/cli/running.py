@@ -2,9 +2,11 @@
 
 import shlex
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Parameter, validators
 
 from .._support.config import read_toml
 from .._support.files import write_csv
@@ -17,7 +19,9 @@ if TYPE_CHECKING:
     from ..data.trials import Trials
     from ..inference.fitting import Engine
     from ..inference.result import Fit
+    from ..models.base import Model
 
+Surrogates = Annotated[int, Parameter(validator=validators.Number(gte=0))]
 _RESULTS = (".csv", ".png", ".npz", ".html")
 _earlier: dict[Path, int] = {}
 
@@ -79,6 +83,30 @@ def write_fit(fit: "Fit", trials: "Trials", out: Path, name: str) -> list[str]:
         save_figure(fits.trajectories(fit, trials, most=3), out / "latents.png")
         return [name, "latents.csv", "latents.png"]
     return [name]
+
+
+def write_surrogate_test(
+    models: Sequence["Model"], trials: "Trials", count: int, out: Path, **options: Any
+) -> list[str]:
+    """Test the first model that has states against `count` surrogates, if any. Returns the file's name."""
+    if not count:
+        return []
+    import pandas as pd
+
+    from ..analysis.states import surrogate_test
+    from ..inference.em.engine import EM
+    from ..selection.baselines import switches
+
+    if (model := next(filter(switches, models), None)) is None:
+        print("No model has several states, so there is nothing to test against surrogates.")
+        return []
+    # Draws would cost far more, and test the same thing.
+    method = engine if isinstance(engine := options.get("method"), EM) else "em"
+    result = surrogate_test(model, trials, count, **options | {"method": method})
+    print(f"\n{result}", flush=True)
+    table = pd.DataFrame({"data": ["real", *["surrogate"] * count], "gain": [result.gain, *result.surrogate_gains]})
+    write_csv(table, out / "surrogates.csv")
+    return ["surrogates.csv"]
 
 
 def _latents_table(fit: "Fit", trials: "Trials") -> "pd.DataFrame":

@@ -11,13 +11,16 @@ from .._support.files import write_csv
 from ..errors import InputError
 from .flags import SEVERAL
 from .inputs import AS_RECORDED, Inputs
-from .running import engine_from, write_fit
+from .running import Surrogates, engine_from, write_fit, write_surrogate_test
 
 if TYPE_CHECKING:
     from ..data.trials import Trials
     from ..selection.grids import Grid
     from ..selection.running.data import Binning
     from ..selection.sweep_result import Sweep
+
+_STATES = 2, 3, 4, 5
+_FACTORS = 1, 2, 3
 
 
 def sweep(
@@ -34,6 +37,7 @@ def sweep(
     folds: int = 4,
     split: str = "auto",
     seed: int = 0,
+    surrogates: Surrogates = 0,
     scheduler: str | None = None,
     inputs: Inputs = AS_RECORDED,
 ) -> None:
@@ -41,11 +45,11 @@ def sweep(
 
     Args:
         files: The recording. Several files make one data set, or with --subjects a data set each.
-        models: A TOML grid of models. Without it, HMFA is swept over --states and --factors.
+        models: A TOML grid of models. Without it, classes that suit the data are swept over --states and --factors.
         inference: em, svi or nuts, or a TOML file of an engine's settings.
         out: The folder for the fits, the tables and the figures.
-        states: Numbers of states for HMFA. 2 3 4 5 if left out.
-        factors: Numbers of factors for HMFA. 1 2 3 if left out.
+        states: Numbers of states. 2 3 4 5 if left out.
+        factors: Numbers of factors or latents. 1 2 3 if left out.
         subjects: 'each' to fit every file or group on its own, or the ones to fit. This and the next three replace
             what the TOML grid says.
         bin_widths: Bin widths in seconds. Each is used as --bin-width would be.
@@ -54,18 +58,25 @@ def sweep(
         folds: Folds of the cross-validation.
         split: What a fold holds out: auto, stratified (trials), grouped (files or subjects) or blocks.
         seed: Decides the folds and every fit.
+        surrogates: Test the best model with states against this many surrogates. It takes 19 to reach p = 0.05.
         scheduler: The address of a Dask scheduler, or its scheduler file. Its workers do the fits.
     """
     import latentneuro as ln
 
+    from ..selection.running.storage import from_first_release
+
     engine = engine_from(inference)
-    grid = _grid(models, states, factors).over(subject=subjects, bin_width=bin_widths, train_fraction=train_fractions)
+    axes: dict[str, Any] = {"subject": subjects, "bin_width": bin_widths, "train_fraction": train_fractions}
+    grid = _grid(models, states, factors).over(**axes)
     if inputs.bin_width is not None and any(view.bin_width for view in grid.views):
         if bin_widths:
             raise InputError("Give --bin-width or --bin-widths, not both.")
         grid = grid.over(bin_width=inputs.bin_width)
     with _connect(scheduler) as client:
         data, binning = _load(files, inputs, grid)
+        # A folder from 0.1.0 was begun with HMFA alone.
+        if models is None and not from_first_release(out):
+            grid = _suited(grid, data, binning, states or _STATES, factors or _FACTORS).over(**axes)
         print(grid, flush=True)
         result = ln.sweep(
             grid, data, engine, folds, seed, out=out, metrics=metrics, binning=binning, split=split, client=client
@@ -74,6 +85,9 @@ def sweep(
         raise InputError(result.verdict)
     print(f"\n{result}", flush=True)
     written = ["sweep.csv", "baselines.csv", *_write_class_tests(result, out), *_write_best(result, out)]
+    ranking = [row.point.model for row in result._contests[0] if not row.error]
+    options = {"method": engine, "folds": folds, "split": split, "seed": seed}
+    written += write_surrogate_test(ranking, result.data(0), surrogates, out, **options)
     print(f"\nWrote {', '.join(written)} to {out}")
 
 
@@ -81,10 +95,21 @@ def _grid(models: Path | None, states: Sequence[int] | None, factors: Sequence[i
     from ..selection.grids import as_grid, grid
 
     if models is None:
-        return grid("HMFA", n_states=states or (2, 3, 4, 5), n_factors=factors or (1, 2, 3))
+        return grid("HMFA", n_states=states or _STATES, n_factors=factors or _FACTORS)
     if states or factors:
         raise InputError(f"--states and --factors are for the default grid. Set n_states and n_factors in {models}.")
     return as_grid(models)
+
+
+def _suited(plain: "Grid", data: Any, binning: "Binning", states: Sequence[int], factors: Sequence[int]) -> "Grid":
+    """The classes that suit the first data set, as it is binned."""
+    from ..selection.candidates import candidate_grid
+    from ..selection.running.data import Source
+
+    source = Source(data, binning)
+    grid, why = candidate_grid(source.trials(source.resolve(plain.views[0])[0]), states, factors)
+    print(why)
+    return grid
 
 
 def _connect(scheduler: str | None) -> AbstractContextManager[Any]:

@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError, Notice, listed
+from .artefacts import Artefacts, Fences
 from .batch import Batch, Size, missing_bound, round_length
 from .chunks import pieces
+from .sampling import spaced_rows
 from .scaling import Scaling
+from .subspace import Subspace, find_subspace, ranks_within_groups
 from .trials import Trials
 
 _STRETCH = 250  # samples
@@ -60,6 +64,30 @@ class Dataset:
     counts: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of each channel's values that are not missing
     constant: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))  # whether each channel never changes
     warnings: list[Notice] = field(default_factory=list)
+    reducible: bool = True  # whether models may leave out channels that follow from the others
+
+    @cached_property
+    def subspace(self) -> Subspace | None:
+        """Where the data lie, if some channels follow from the others."""
+        return find_subspace(self.trials, self.scaling, ~self.constant) if self.reducible else None
+
+    @cached_property
+    def reduced(self) -> "Dataset":
+        """Without the channels that follow from the others."""
+        if (found := self.subspace) is None:
+            return self
+        facts = self.counts[found.kept], self.constant[found.kept], self.warnings
+        return Dataset(found.reduced(self.trials), found.kept_scaling, *facts)
+
+    @cached_property
+    def artefacts(self) -> Artefacts:
+        rows = spaced_rows(self.trials.arrays, int(np.clip(_VALUES_AT_ONCE // self.trials.n_channels, 1000, 4000)))
+        return Artefacts.find(self.trials, Fences.around(rows))
+
+    @cached_property
+    def rank_warnings(self) -> list[Notice]:
+        """About groups that have a lower rank than the whole."""
+        return ranks_within_groups(self.reduced.trials, self.reduced.scaling, ~self.reduced.constant)
 
     @property
     def size(self) -> Size:

@@ -22,7 +22,8 @@ from ..models.discrete import DiscreteStateModel, Responsibilities
 from ..models.emissions.base import Emission
 from ..models.iteration import Expectation, Largest
 from ..models.parameters import Params
-from .problem import Setup, check_size, samples_that_fit
+from .problem import check_size, samples_that_fit
+from .setup import Setup
 
 _FROM_EVIDENCE = ("log_likelihood", "states", "state_probabilities", "sample_states")
 

@@ -16,7 +16,7 @@ from ..data.batch import Batch, Capacity, pack
 from ..data.trials import Trials, stacked
 from ..models.base import Model
 from ..models.parameters import Params
-from .problem import Setup
+from .setup import Setup
 
 
 class Observed(dist.Distribution):

@@ -13,7 +13,7 @@ from ..data.trials import in_channel_order
 from ..errors import InputError
 from ..models.base import Model, Values
 from ..precision import computing_in
-from .problem import Setup
+from .setup import Setup
 
 
 @jax.jit
@@ -41,7 +41,9 @@ class Online:
     def step(self, sample: ArrayLike, inputs: ArrayLike | None = None) -> np.ndarray:
         """Take in one value for each channel (NaN if missing). Returns state probabilities, or else the latent mean."""
         size, model = self._setup.size, self._setup.standard_model
-        x = _vector("sample", in_channel_order(sample, self._setup.channels), size.n_channels)
+        channels, subspace = self._setup.whole.channels, self._setup.subspace
+        x = _vector("sample", in_channel_order(sample, channels), len(channels))
+        x = x if subspace is None else x[subspace.kept]
         known = _vector("inputs", inputs, size.n_inputs) if model.uses_inputs(size) else np.zeros(size.n_inputs)
         if np.isinf(x).any() or not np.isfinite(known).all():
             raise InputError("A sample may hold NaN for a missing value but not infinity, and inputs must be finite.")
@@ -58,7 +60,7 @@ class Online:
             batch = Batch(*fields, most_missing=0 if whole else size.n_channels - 1)  # type: ignore[misc]
             self._state, estimate = _step(model, self._params, batch, self._state)
         self._count += 1
-        return np.array(estimate)
+        return np.array(estimate) if subspace is None else model.for_all_channels(np.array(estimate), subspace)
 
 
 def _vector(name: str, values: Any, length: int) -> np.ndarray:

@@ -2,86 +2,21 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from .._support.machine import check_memory, memory_limit
-from ..data.batch import Batch, Capacity, Layout, Size, pack
+from ..data.batch import Batch, Capacity, Size
 from ..data.dataset import Dataset, measure
 from ..data.scaling import Scaling
 from ..data.trials import Trials
-from ..errors import InputError, Notice, warn
-from ..models.base import Model, compiled
-from ..models.description import build, describe
+from ..errors import InputError, Notice
+from ..models.base import Model
+from ..models.derived import follows_channels
 from ..models.discrete import DiscreteStateModel
+from .setup import Setup
 
 _SMALLEST_PIECE = 64  # samples
-
-
-@dataclass(frozen=True)
-class Setup:
-    """What a fit remembers of its model and data, beside the parameters."""
-
-    model: Model  # as the user gave it
-    scaling: Scaling
-    size: Size
-    channels: list[str]
-    sfreq: float | None
-    tmin: float
-    unit: str | None
-    recipe: tuple[dict[str, Any], ...]
-    n_samples: int
-
-    @classmethod
-    def of(cls, model: Model, trials: Trials, measured: Scaling) -> "Setup":
-        facts = trials.channels, trials.sfreq, trials.tmin, trials.unit, trials.recipe, int(trials.lengths.sum())
-        return cls(model, model.choose_scaling(measured), Size.of(trials), *facts)
-
-    @cached_property
-    def standard_model(self) -> Model:
-        """The model as compiled programs take it."""
-        return self.model.in_standard_units(self.scaling, self.size)
-
-    def of_kept_channels(self) -> "Setup":
-        return self
-
-    def batch(self, trials: Trials, capacity: Capacity | None = None) -> tuple[Batch, Layout]:
-        """Trials standardised, packed and prepared, in the precision that JAX is set to."""
-        batch, layout = pack(trials, self.scaling, capacity)
-        if self.model.has("prepare"):
-            batch = compiled(self.standard_model, "prepare", batch)
-        return batch, layout
-
-    def to_content(self) -> dict[str, Any]:
-        content = {name: getattr(self, name) for name in self.__dataclass_fields__} | {"model": describe(self.model)}
-        return content | ({"fingerprint": found} if (found := self.model.fingerprint(self.size)) else {})
-
-    @classmethod
-    def from_content(cls, content: dict[str, Any], like: Model | None = None) -> "Setup":
-        """`like` is as in `build`."""
-        rebuilt: dict[str, Any] = {
-            "model": build(content["model"], "The saved model", like),
-            "scaling": Scaling(*content["scaling"]),
-            "size": Size(*content["size"]),
-            "recipe": tuple(content["recipe"]),
-        }
-        setup = cls(**{name: content[name] for name in cls.__dataclass_fields__} | rebuilt)
-        setup._check_fingerprint(content.get("fingerprint", {}))
-        return setup
-
-    def _check_fingerprint(self, saved: dict[str, list[float]]) -> None:
-        found = self.model.fingerprint(self.size) if saved else {}
-        changed = [
-            name
-            for name, values in saved.items()
-            if len(found.get(name, ())) != len(values) or not np.allclose(found[name], values, rtol=1e-6)
-        ]
-        if changed == ["prior"]:
-            text = "The fit was made under other priors than this model's. Its answers stand; a new fit would differ."
-            warn(text, "other_prior")
-        elif changed:
-            raise InputError(f"{self.model!r} is not the model that was saved: its function gives another density.")
 
 
 @dataclass(frozen=True)
@@ -89,8 +24,9 @@ class Problem:
     """What an engine is given."""
 
     setup: Setup
-    data: Dataset
+    data: Dataset  # of the channels that are modelled
     capacity: Capacity
+    given: Dataset  # of all, as measured
     padded_to: Model | None = None  # a larger model whose compiled program EM may use, with the same result
 
     @classmethod
@@ -99,8 +35,15 @@ class Problem:
         trials = data.trials if isinstance(data, Dataset) else data
         check_request(model, trials)
         measured = data if isinstance(data, Dataset) else measure(trials)
-        setup = Setup.of(model, trials, measured.scaling)
-        return cls(setup, replace(measured, scaling=setup.scaling), capacity or Capacity.of(trials))
+        used = measured.reduced if fits_in_subspace(model, measured) else measured
+        if used is not measured:
+            try:
+                model.check(used.trials)
+            except InputError as error:
+                rank = f"The {trials.n_channels} channels have rank {used.trials.n_channels}, so only that many count."
+                raise InputError(f"{rank} {error}") from None
+        setup = Setup.of(model, used.trials, used.scaling, None if used is measured else measured.subspace)
+        return cls(setup, replace(used, scaling=setup.scaling), capacity or Capacity.of(used.trials), measured)
 
     @cached_property
     def model(self) -> Model:
@@ -114,7 +57,12 @@ class Problem:
     @property
     def warnings(self) -> list[Notice]:
         """About the data."""
-        return self.data.warnings + self.model.cautions(self.data)
+        given, notes = self.given, self.data.warnings + self.model.cautions(self.data)
+        if given.subspace is not None:
+            notes.append(given.subspace.notice(fitted=self.setup.subspace is not None))
+        if not self.model.counts:
+            notes += given.rank_warnings + ([given.artefacts.notice(given.trials)] if given.artefacts.n_samples else [])
+        return notes
 
     @property
     def n_values(self) -> int:
@@ -137,6 +85,14 @@ class Problem:
     def log_jacobian(self) -> float:
         """What turns a standardised objective into one in the user's units."""
         return float(-self.data.counts @ np.log(self.setup.scaling.scale))
+
+
+def fits_in_subspace(model: Model, data: Dataset) -> bool:
+    """Whether the data are rank-deficient, and the model's parameters for some channels give those for the rest."""
+    if data.subspace is None:
+        return False
+    standardised = np.array_equal(model.choose_scaling(data.scaling).scale, data.scaling.scale)
+    return standardised and not model.sized(data.size).counts and follows_channels(model.parameters(data.size))
 
 
 def check_request(model: Model, trials: Trials) -> float:

@@ -18,7 +18,7 @@ from .._support.summary import Summarised
 from ..data.batch import Size
 from ..data.convert import as_trials
 from ..data.trials import Trials
-from ..errors import InputError, check_count
+from ..errors import InputError, check_count, warn
 from ..models.base import Model, Values
 from ..models.parameters import Params
 from ..precision import computing_in
@@ -46,14 +46,16 @@ class Program(Summarised):
     """
 
     def __init__(self, model: Model, trials: Any) -> None:
-        self._trials = as_trials(trials)
+        problem = Problem.of(model, as_trials(trials))
+        self._trials = problem.trials
         self._n_trials = len(self._trials)
         self._indices: Array | None = None  # into the trials, where they are chosen under jit
-        problem = Problem.of(model, self._trials)
         self._setup = problem.setup
         self._model = problem.model
         if model.likelihood == "none":
             raise InputError(f"{model!r} has no likelihood, and so no NumPyro program.")
+        if problem.given.subspace is not None:
+            warn(problem.given.subspace.notice(fitted=self._setup.subspace is not None))
 
     def __len__(self) -> int:
         return len(self._trials if self._indices is None else self._indices)
@@ -103,10 +105,10 @@ class Program(Summarised):
     def site_values(self, fit: Fit) -> Params:
         """A fit of the same model as values of the sample sites, for NumPyro's `init_to_value`."""
         setup, params = self._setup, fit.params
-        shapes = {name: kind.shape for name, kind in setup.model.parameters(setup.size).items()}
+        shapes = {name: kind.shape for name, kind in setup.model.parameters(setup.whole.size).items()}
         if shapes != {name: value.shape for name, value in params.items()}:
             raise InputError(f"This fit of {fit.model!r} lacks the parameters and channels of {setup.model!r} here.")
-        standard = setup.model.to_standard(params, setup.scaling, setup.size)
+        standard = setup.to_standard(params)
         sites: Params = {}
         for name, kind in setup.model.free_parameters(setup.size).items():
             sites |= kind.sites(name, jnp.asarray(standard[name]))
@@ -114,8 +116,7 @@ class Program(Summarised):
 
     def to_user(self, params: Mapping[str, Any]) -> Values:
         """Parameters in the data's units. Leading axes, such as draws, pass through, and other names are dropped."""
-        setup = self._setup
-        return setup.model.to_user({name: np.asarray(v) for name, v in params.items()}, setup.scaling, setup.size)
+        return self._setup.to_user({name: np.asarray(value) for name, value in params.items()})
 
     def _within(self, plates: list[Any]) -> tuple[Self, _Plate]:
         """The trials that the plates leave, and the meaning of the one that runs over them or their groups."""

@@ -19,12 +19,13 @@ from ..data.dataset import measure
 from ..data.matching import match_rate, match_unit, with_channels
 from ..data.scaling import Scaling
 from ..data.trials import Trials
-from ..errors import InputError, Notice, check_choice, check_count, listed
+from ..errors import InputError, Notice, check_choice, check_count, listed, warn
 from ..models.base import Model, Unsupported, Values, compiled
 from ..precision import computing_in
 from .chunked import ChunkedTrial, Chunks
 from .online import Online
-from .problem import Setup, bytes_needed
+from .problem import bytes_needed, fits_in_subspace
+from .setup import Setup
 
 _OWNER = "the model was fitted to"
 
@@ -73,11 +74,13 @@ class Fit(Summarised):
             setup = Setup(model, Scaling.identity(size.n_channels), size, names, None, 0.0, None, (), 0)
         else:
             model.check(trials := as_trials(trials))
-            setup = Setup.of(model, trials, measure(trials).scaling)
+            measured = measure(trials)
+            used = measured.reduced if fits_in_subspace(model, measured) else measured
+            setup = Setup.of(model, used.trials, used.scaling, None if used is measured else measured.subspace)
         declared = model.parameters(setup.size)
         if lacking := [name for name in declared if name not in given.start]:
             raise InputError(f"params lacks {listed(lacking, 20)}, which {model!r} needs.")
-        standard = given.in_standard_units(setup.scaling, setup.size).start
+        standard = dataclasses.replace(setup, model=given).standard_model.start
         return Fit(setup, {name: standard[name] for name in declared}, np.zeros(0), True, {}, [])
 
     @property
@@ -86,7 +89,7 @@ class Fit(Summarised):
 
     @property
     def channels(self) -> list[str]:
-        return self._setup.channels
+        return self._setup.whole.channels
 
     @property
     def sfreq(self) -> float | None:
@@ -122,6 +125,13 @@ class Fit(Summarised):
         self.model.check(trials)
         match_rate(trials.sfreq, setup.sfreq, _OWNER)
         match_unit(trials.unit, setup.unit, _OWNER)
+        if setup.subspace is not None and not setup.subspace.holds_in(trials):
+            names = listed(self.channels[index] for index in setup.subspace.dropped)
+            warn(
+                f"In the fitted data channel {names} followed from the others, so the fit ignores it. In these data it "
+                "does not: check that they have the same reference and cleaning.",
+                "rank",
+            )
         return trials
 
     def log_likelihood(self, trials: Any) -> np.ndarray:
@@ -150,10 +160,12 @@ class Fit(Summarised):
 
         With `orthonormal`, they are coordinates in the data's units along orthonormal directions, strongest first.
         """
+        subspace = self._setup.subspace
         if orthonormal:
-            scale = self._setup.scaling.scale
+            scale = self._setup.scaling.scale if subspace is None else subspace.scaling.scale[:, None] * subspace.mixing
             return self._per_sample("orthonormal_latents", trials, scale, options=(bool(causal),))
-        return self._per_sample("latents", trials, options=(bool(causal),))
+        found = self._per_sample("latents", trials, options=(bool(causal),))
+        return found if subspace is None else [self.model.for_all_channels(each, subspace) for each in found]
 
     def predict_left_out(self, trials: Any, *, states: str = "without_channel") -> list[np.ndarray]:
         """Each channel predicted from the others, `(time, channel)` for each trial. Missing values are predicted too.
@@ -164,7 +176,7 @@ class Fit(Summarised):
         """
         check_choice("states", states, ("without_channel", "with_channel"))
         predictions = self._per_sample("predict_left_out", trials, options=(states == "with_channel",))
-        return [self._setup.scaling.restore(prediction) for prediction in predictions]
+        return [self._setup.restore(prediction) for prediction in predictions]
 
     def cluster_probabilities(self, trials: Any) -> np.ndarray:
         """For a mixture over trials, p(cluster) of each trial, shape `(n_trials, n_clusters)`."""
@@ -188,9 +200,9 @@ class Fit(Summarised):
             raise InputError(f"This model is driven by inputs. Give inputs= of shape {shape}.")
         with computing_in():
             by_time = None if inputs is None else np.asarray(inputs, float).swapaxes(0, 1) / setup.scaling.input_scale
-            data = setup.scaling.restore(np.asarray(self._simulate(_key(seed), by_time, n_times, n_trials)))
+            data = setup.restore(np.asarray(self._simulate(_key(seed), by_time, n_times, n_trials)))
         facts = {"inputs": inputs, "tmin": setup.tmin, "unit": setup.unit}
-        return Trials(data.swapaxes(0, 1), setup.sfreq, channels=setup.channels, **facts)
+        return Trials(data.swapaxes(0, 1), setup.sfreq, channels=self.channels, **facts)
 
     def online(self) -> Online:
         """A causal filter that takes one sample at a time."""
@@ -238,12 +250,13 @@ class Fit(Summarised):
 
     def _in_user_units(self, standard: Values) -> Values:
         standard = {name: np.asarray(value, np.float64) for name, value in standard.items()}
-        params = self.model.to_user(standard, self._setup.scaling, self._setup.size)
+        params = self._setup.to_user(standard)
         # A round trip through standardised units would change a frozen value's last bits.
         given = self.model.start
         return params | {name: np.broadcast_to(given[name], params[name].shape).copy() for name in self.model.frozen}
 
     def _batches(self, trials: Trials, capacity: Capacity | None) -> Iterable[tuple[Any, Layout]]:
+        trials = self._setup.modelled(trials)
         if bytes_needed(self.model, self._setup.size, int(trials.lengths.sum())) <= memory_limit():
             return [self._setup.batch(trials, capacity)]
         # A trial in pieces is scored at one set of parameters, so a fit with draws cannot use that.
@@ -251,6 +264,7 @@ class Fit(Summarised):
 
     @computing_in()
     def _log_likelihood(self, trials: Trials, capacity: Capacity | None = None) -> np.ndarray:
+        trials = self._setup.modelled(trials)
         parts = [
             np.asarray(self._standard_log_likelihood(batch))[: len(layout.lengths)]
             for batch, layout in self._batches(trials, capacity)
@@ -277,8 +291,9 @@ class Fit(Summarised):
         ]
 
     def _summary(self) -> tuple[str, dict[str, Any]]:
+        rank = "" if self._setup.subspace is None else f" of rank {self._setup.size.n_channels}"
         facts = {
-            "data": f"{self._setup.n_samples:,} samples x {len(self.channels)} channels",
+            "data": f"{self._setup.n_samples:,} samples x {len(self.channels)} channels{rank}",
             "method": self._method_summary(),
             "params": ", ".join(f"{name} {value.shape}" for name, value in self.params.items()),
         }
@@ -319,5 +334,7 @@ def replicate(fit: Fit, trials: Trials, seed: int) -> Trials:
     if trials.inputs is not None and fit.model.uses_inputs(fit._setup.size):
         inputs = np.array([np.pad(each, ((0, longest - len(each)), (0, 0))) for each in trials.inputs])
     simulated = fit.sample(len(trials), longest, seed, inputs=inputs).arrays
+    if trials.n_channels < len(fit.channels) and fit._setup.subspace is not None:
+        simulated = [each[:, fit._setup.subspace.kept] for each in simulated]
     pairs = zip(trials.arrays, simulated, strict=True)
     return trials.replace(data=[np.where(np.isnan(real), np.nan, copy[: len(real)]) for real, copy in pairs])

@@ -17,6 +17,7 @@ from .._support.compiling import outermost_jit
 from ..data.batch import Batch, Size
 from ..data.dataset import Dataset
 from ..data.scaling import Scaling
+from ..data.subspace import Subspace
 from ..data.trials import Trials
 from ..errors import InputError, Notice, listed
 from .coordinates import near_origin
@@ -211,7 +212,10 @@ class Model(eqx.Module):
         self._lacks("factors or continuous states")
 
     def orthonormal_latents(self, params: Params, batch: Batch, scale: Array, causal: bool) -> Array:
-        """`latents` in an orthonormal basis of the loadings in the user's units, the strongest direction first."""
+        """`latents` in an orthonormal basis of the loadings in the user's units, the strongest direction first.
+
+        `scale` is each channel's, or for rank-deficient data the matrix that gives all channels from the modelled.
+        """
         self._lacks("loadings to orthonormalise")
 
     def cluster_probabilities(self, params: Params, batch: Batch) -> Float[Array, "trials cluster"]:
@@ -225,6 +229,10 @@ class Model(eqx.Module):
         """Parameters in the user's units. Extra leading axes, such as draws, pass through."""
         declared = self.parameters(size)
         return {name: declared[name].to_user(params[name], scaling) for name in declared if name in params}
+
+    def for_all_channels(self, latents: np.ndarray, subspace: Subspace) -> np.ndarray:
+        """`latents` of a fit to rank-deficient data. Only those that run over channels change."""
+        return latents
 
     def to_standard(self, params: Values, scaling: Scaling, size: Size) -> Values:
         """Some or all parameters in standardised units."""

@@ -93,7 +93,7 @@ class Readout:
 
     def orthonormal(self, params: Params, latents: Latents, scale: Array) -> Latents:
         """Coordinates along the principal directions of the loadings in the user's units, strongest first."""
-        return latents @ orthonormaliser(params["loadings"] * scale[:, None]).T
+        return latents @ orthonormaliser(params["loadings"], scale).T
 
     def rotated(self, params: Values, declared: Mapping[str, Parameter]) -> Values:
         """A whole model in the basis of orthogonal loadings, strongest first. Its priors are the same in any."""
@@ -109,8 +109,10 @@ class Readout:
         return rotated
 
 
-def orthonormaliser(loadings: Array) -> Array:
+def orthonormaliser(loadings: Array, scale: Array | None = None) -> Array:
     """The matrices that take factors to coordinates along the loadings' principal directions, strongest first."""
+    if scale is not None:
+        loadings = loadings * scale[:, None] if scale.ndim == 1 else scale @ loadings
     directions, strengths, rotation = one_at_a_time(partial(jnp.linalg.svd, full_matrices=False))(loadings)
     largest = jnp.take_along_axis(directions, jnp.abs(directions).argmax(-2, keepdims=True), -2)
     return (jnp.sign(largest).mT * strengths[..., None]) * rotation

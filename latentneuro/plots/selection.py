@@ -10,6 +10,7 @@ from matplotlib.colors import Normalize, SymLogNorm
 from ..errors import InputError, check_choice, listed
 from ..selection.compare import Comparison
 from ..selection.sweep_result import Sweep
+from ..selection.uncertainty import margin
 from .style import axes, legend_beside, literal, state_colours
 
 _MEASURES = {
@@ -23,19 +24,20 @@ _DATA_AXES = ("subject", "bin_width", "train_fraction", "measure")
 
 
 def comparison(result: Comparison, *, ax: Axes | None = None) -> Axes:
-    """How far each model's held-out log density is behind the best, with two standard errors of the difference."""
+    """How far each model's held-out log density is behind the best, with a 95% interval of the difference."""
     table = result.table.dropna(subset="elpd")
     ax = axes(ax, (6.4, 1.3 + 0.33 * len(table)))
     rows = np.arange(len(table))
     ax.axvline(0, color="0.7", linewidth=0.8)
-    ax.errorbar(table.elpd_diff, rows, xerr=2 * table.diff_se, fmt="o", color=state_colours(1)[0], capsize=3)
+    reach = margin(table.diff_se, table.diff_df)
+    ax.errorbar(table.elpd_diff, rows, xerr=reach, fmt="o", color=state_colours(1)[0], capsize=3)
     notes = np.where(table.likelihood == "approximate", " (approximate)", "")
     ax.set_yticks(rows, [literal(name) + note for name, note in zip(table.index, notes, strict=True)])
-    gaps = (table.elpd_diff + 2 * table.diff_se.fillna(0)).iloc[1:]
+    gaps = (table.elpd_diff + reach.fillna(0)).iloc[1:]
     if gaps.min() > 0 and gaps.max() > 30 * gaps.min():
         # A far outsider would otherwise hide the close rivals, which are the ones that matter.
         ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(gaps.min())))
-    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel="Behind the best on held-out data (nats, \N{PLUS-MINUS SIGN} 2 SE)")
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel="Behind the best on held-out data (nats, 95% interval)")
     return ax
 
 

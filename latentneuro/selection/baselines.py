@@ -12,17 +12,19 @@ from ..data.scaling import Scaling
 from ..data.trials import Trials
 from ..errors import Notice
 from .folds import Folds, Split
-from .metrics import standard_error_of_sum
-from .ranking import Row, is_clear, with_error
+from .ranking import Row, undecided, with_error
 from .stateless import Stateless, densities, masses
+from .uncertainty import is_clear
 
-COLUMNS = ("elpd", "se", "elpd_diff", "diff_se", "n_parameters", "n_lags")
+COLUMNS = ("elpd", "se", "elpd_diff", "diff_se", "diff_df", "n_parameters", "n_lags")
 _MOST_FITTED = 2**23  # values; a rival with few parameters gains nothing from more
 _VALUES_AT_ONCE = 2**18
 _ADVICE = {
     "Gaussian": "Try other features, fewer channels or more data.",
     "Student t": 'States may only be absorbing heavy tails: look for artefacts, or try tails="student".',
     "VAR": "States may only be tracking a smooth signal: try an ARHMM with n_lags={n_lags}, or wider bins.",
+    "Student t VAR": "States may only be tracking a smooth signal, heavy tails or slow changes in amplitude: try "
+    'ARHMM(n_lags={n_lags}, tails="student"), or remove artefacts and drift.',
     "Poisson": "Try wider bins or more units.",
     "negative binomial": "States may only be absorbing overdispersion: give ln.HMM a negative binomial emission.",
 }
@@ -55,7 +57,7 @@ def baseline_table(baselines: Sequence[Baseline], contest: Sequence[Row]) -> pd.
     rows = [
         (
             baseline.pointwise.sum(),
-            standard_error_of_sum(baseline.pointwise, best.independent),
+            best.evidence.error(baseline.pointwise).se,
             *_lead(best, baseline),
             baseline.n_parameters,
             baseline.n_lags,
@@ -67,38 +69,42 @@ def baseline_table(baselines: Sequence[Baseline], contest: Sequence[Row]) -> pd.
 
 def stateless_finding(baselines: Sequence[Baseline], contest: Sequence[Row]) -> Notice | None:
     """That the best model with several states does not clearly beat every rival, if so."""
-    best = next((row for row in contest if np.isfinite(row.elpd) and _switches(row)), None)
+    best = next((row for row in contest if np.isfinite(row.elpd) and switches(row.point.model)), None)
     if best is None or not (matching := [each for each in baselines if not is_clear(*_lead(best, each))]):
         return None
     rival, label = matching[0], best.point.label
-    lead, error = _lead(best, rival)
-    name = f"A VAR({rival.n_lags})" if rival.name == "VAR" else f"A single {rival.name}"
-    if is_clear(-lead, error):
+    lead, error, df = _lead(best, rival)
+    name = f"A {rival.name}({rival.n_lags})" if rival.n_lags else f"A single {rival.name}"
+    if is_clear(-lead, error, df):
         how = f"predicts held-out data better than the best model with states, {label}, by {with_error(-lead, error)}"
     else:
         how = f"predicts held-out data about as well as the best model with states, {label}, whose lead is "
         how += with_error(lead, error)
+    how += "." + undecided(lead, error, df)
     advice = _ADVICE[rival.name].format(n_lags=rival.n_lags)
-    return Notice(f"{name}, which has no states, {how}. So this is no evidence for states. {advice}", "stateless")
+    return Notice(f"{name}, which has no states, {how} So this is no evidence for states. {advice}", "stateless")
 
 
-def _lead(row: Row, baseline: Baseline) -> tuple[float, float]:
+def _lead(row: Row, baseline: Baseline) -> tuple[float, float, float]:
     ahead = row.pointwise - baseline.pointwise
-    return ahead.sum(), standard_error_of_sum(ahead, row.independent)
+    return ahead.sum(), *row.evidence.error(ahead)
 
 
-def _switches(row: Row) -> bool:
-    model: Any = row.point.model
+def switches(model: Any) -> bool:
+    """Whether it has several states, or clusters."""
     counts = [getattr(model, "n_clusters", 1), getattr(getattr(model, "template", model), "n_states", 2)]
     return model.has("states") and max(counts) > 1
 
 
 def _score_fold(split: Split, counts: bool, rng: np.random.Generator) -> dict[str, tuple[Stateless, np.ndarray]]:
-    n_channels = split.test.n_channels
-    scaling = Scaling.identity(n_channels) if counts else split.train.scaling
-    excerpt = replace(split.train, scaling=scaling).excerpt(rng, _MOST_FITTED // n_channels)
+    train = split.train if counts else split.train.reduced
+    n_channels = train.trials.n_channels
+    scaling = Scaling.identity(n_channels) if counts else train.scaling
+    excerpt = replace(train, scaling=scaling).excerpt(rng, _MOST_FITTED // n_channels)
     rivals = masses(np.where(excerpt.seen, excerpt.x, np.nan)) if counts else densities(excerpt)
     scored = split.test if split.context is None else split.context
+    if split.train.subspace is not None and not counts:
+        scored = split.train.subspace.reduced(scored)
     totals = {name: scaling.log_jacobian(scored) for name in rivals}
     for x, position, trial, own in _blocks(scored, max(rival.n_lags for rival in rivals.values())):
         for name, rival in rivals.items():

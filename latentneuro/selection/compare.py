@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._support.files import PathLike
 from .._support.summary import Summarised
 from ..data.batch import Size
 from ..data.convert import as_trials
@@ -15,20 +16,22 @@ from ..errors import ABOUT_CHANNELS, InputError, Notice, check_count, listed, wa
 from ..inference.bayes.diagnostics import psis_loo
 from ..inference.bayes.engine import BayesianEngine
 from ..inference.fitting import Engine, as_engine
-from ..inference.problem import check_request
+from ..inference.problem import check_request, fits_in_subspace
 from ..inference.result import Fit
 from ..models.base import Model
 from .baselines import baseline_table, score_baselines, stateless_finding
+from .findings import about_the_data, unstable_winner
 from .folds import Folds, future_folds, make_folds
 from .grids import Grid, Point, View
-from .metrics import stacking_weights, standard_error_of_sum
+from .metrics import stacking_weights
 from .ranking import Row, informative, merged_warnings, ranked, verdict
 from .running.runner import Runner, task_of
+from .running.storage import KeptFits
 from .scoring import METRICS
 
 _HIGHEST_K = 0.7
 _COLUMNS = (
-    *("elpd", "se", "elpd_diff", "diff_se", "weight", "bic", "left_out_error", "nmi"),
+    *("elpd", "se", "elpd_diff", "diff_se", "diff_df", "weight", "bic", "left_out_error", "nmi", "agreement"),
     *("n_parameters", "estimate", "pareto_k", "likelihood", "converged"),
 )
 
@@ -67,11 +70,11 @@ class Comparison(Summarised):
         return verdict(self.table, list(self.table.index), stateless)
 
     def _summary(self) -> tuple[str, dict[str, Any]]:
-        usual = {"estimate": f"{self.settings.get('folds')}-fold"} if self.settings.get("method") == "em" else {}
-        table = informative(self.table.drop(columns="se"), **usual)
+        usual = {"estimate": self.table.estimate.iloc[0]} if self.settings.get("method") == "em" else {}
+        table = informative(self.table.drop(columns=["se", "diff_df"]), **usual)
         facts = {"scored by": self.protocol, "table": table.rename_axis(None)}
         if not self.baselines.empty:
-            facts["baselines"] = self.baselines.drop(columns="se").rename_axis("without states")
+            facts["baselines"] = self.baselines.drop(columns=["se", "diff_df"]).rename_axis("without states")
         return self.verdict, facts
 
 
@@ -83,6 +86,7 @@ def compare(
     seed: int = 0,
     *,
     split: str = "auto",
+    out: PathLike | None = None,
     progress: bool = True,
 ) -> Comparison:
     """Rank models by how well they predict data that they were not fitted to.
@@ -97,24 +101,28 @@ def compare(
         folds: The number of folds.
         seed: Decides the folds and every fit.
         split: What a fold holds out: "stratified" (trials, balanced by label), "grouped" (whole groups) or "blocks"
-            (contiguous stretches). "auto" takes blocks if there are fewer trials than folds, and groups if there are
-            at least as many groups as folds.
+            (contiguous stretches). "auto" takes groups if there are at least three, in fewer folds if need be;
+            otherwise trials, or blocks if there are fewer trials than folds.
+        out: A folder in which each fit is saved as it finishes. A later call fits only what is not there.
         progress: Show progress on standard error.
     """
     named, trials, engine = named_models(models), as_trials(trials), as_engine(method)
     check_count("seed", seed, 0)
     check_comparable(named, trials, engine)
     plan = make_folds(trials, folds, split, seed)
+    folds = len(plan.folds)
     settings = engine.describe() | {"folds": folds, "split": plan.split, "seed": seed}
     has_draws = isinstance(engine, BayesianEngine)
     plan = future_folds(trials, folds) if has_draws and plan.split == "blocks" else plan.prepared(with_whole=True)
-    runner = Runner({View(): plan}, engine, seed, METRICS, None, progress, sweeping=False)
+    folder = None if out is None else KeptFits(out, trials, settings)
+    runner = Runner({View(): plan}, engine, seed, METRICS, folder, progress, sweeping=False)
     rows = [
         Row(Point(name, name, model), View(), {}, model.sized(Size.of(trials)).counts) for name, model in named.items()
     ]
 
     # Leaving out one trial would leave its group in, and reweighting cannot stand in for a whole group.
-    if has_draws and plan.split == "stratified":
+    # Nor can it score a model on fewer channels than it was fitted to.
+    if has_draws and plan.split == "stratified" and _on_the_same_channels(named.values(), plan):
         protocol = _leave_one_out(rows, runner, plan)
     else:
         protocol = _refit(rows, runner, plan)
@@ -160,6 +168,11 @@ def check_comparable(models: Mapping[str, Model], trials: Trials, engine: Engine
         raise InputError("Model {!r}: {}".format(*refused[0]))
 
 
+def _on_the_same_channels(models: Iterable[Model], plan: Folds) -> bool:
+    data = plan.measured
+    return data.subspace is None or all(fits_in_subspace(each, data) or each.sized(data.size).counts for each in models)
+
+
 def _whole_fit(row: Row, runner: Runner) -> Fit:
     return runner.fit(task_of(row.point, row.view, None))
 
@@ -191,13 +204,14 @@ def _leave_one_out(rows: Sequence[Row], runner: Runner, plan: Folds) -> str:
         record: Any = runner.records[task.key]
         row.pointwise, found = psis_loo(fit._pointwise)
         shapes[row] = float(np.where(np.isnan(found), np.inf, found).max())
-        row.independent = plan.independent
+        row.evidence = plan.evidence
         row.warnings = fit.warnings
         row.totals = {
             "elpd": row.pointwise.sum(),
-            "se": standard_error_of_sum(row.pointwise, plan.independent),
+            "se": plan.evidence.error(row.pointwise).se,
             "estimate": "PSIS-LOO",
             **{name: getattr(record, name) for name in ("bic", "n_parameters", "converged")},
+            "agreement": np.nan if fit.agreement is None else fit.agreement,
         }
     protocol = f"PSIS-LOO over {len(plan.whole)} trials"
     if unreliable := [row.label for row in rows if shapes[row] > _HIGHEST_K]:
@@ -220,5 +234,7 @@ def _ranked(rows: Sequence[Row], runner: Runner, protocol: str, settings: dict[s
     fits = {row.label: _whole_fit(row, runner) for row in order}
     pointwise = pd.DataFrame({row.label: row.pointwise for row in order})
     baselines = score_baselines(runner.plans[View()], order[0].counts, runner.seed) if scored else []
-    notes = [*filter(None, [stateless_finding(baselines, order)]), *merged_warnings(rows, ", ".join)]
+    own = merged_warnings(rows, ", ".join)
+    general = [note for note in about_the_data(runner.plans[View()], order[0].counts) if note not in own]
+    notes = [*filter(None, [stateless_finding(baselines, order)]), *general, *unstable_winner(order[0]), *own]
     return Comparison(table, fits, pointwise, protocol, settings, notes, baseline_table(baselines, order))

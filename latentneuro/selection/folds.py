@@ -12,10 +12,12 @@ from ..data.batch import Capacity
 from ..data.dataset import Dataset, measure
 from ..data.trials import Trials, stretches
 from ..errors import InputError, Notice, check_choice, check_count, listed, warn
+from .uncertainty import Evidence
 
 SPLITS = ("auto", "stratified", "grouped", "blocks")
 _BLOCKS_IN_A_FOLD = 5  # enough units for a standard error, while each stays long
 _SHORTEST_BLOCK = 10
+_FEWEST_HELD_OUT = 3  # groups; of two, each fit would see only one
 # Below this many values, compiling a second shape takes longer than computing on padding.
 _SMALL = 10**6
 
@@ -47,20 +49,40 @@ class Folds:
     Attributes:
         whole: The data as they were given.
         units: What is held out and scored: the trials, or blocks cut from them.
-        independent: For each unit, which independent piece of evidence it belongs to: its group, or itself.
         splits: Each fold's data, once `prepared` has made them ready to fit.
+        as_first_released: Whether they serve a sweep's folder from 0.1.0, whose scores are of all the channels even
+            where some follow from the others.
     """
 
     whole: Trials
     units: Trials
     folds: list[Fold]
     split: str
-    independent: np.ndarray
     splits: list[Split] = field(default_factory=list)
+    as_first_released: bool = False
+
+    @cached_property
+    def n_groups(self) -> int:
+        return _n_groups(self.units)
+
+    @cached_property
+    def independent(self) -> np.ndarray:
+        """For each unit, which piece of evidence it belongs to: its group, whatever is held out, or else itself."""
+        if self.units.groups is None or self.n_groups < 2:
+            return np.arange(len(self.units))
+        return np.unique(self.units.groups, return_inverse=True)[1]
+
+    @property
+    def evidence(self) -> Evidence:
+        if self.n_groups > 1 or self.split != "future":
+            return Evidence(self.independent, in_order=self.n_groups < 2)
+        # The units go by fold, and then by trial; each trial's blocks belong together.
+        places = self.independent.reshape(len(self.whole), len(self.folds), -1)
+        return Evidence(places.swapaxes(0, 1).ravel(), in_order=True)
 
     @property
     def description(self) -> str:
-        count = len(np.unique(self.independent))
+        count = self.n_groups if self.split == "grouped" else len(self.units)
         if self.split == "future":
             return f"prediction of {count} future blocks, from {len(self.folds)} fits to their past"
         over = {"grouped": "groups", "blocks": "contiguous blocks"}.get(self.split, "trials")
@@ -72,6 +94,11 @@ class Folds:
         return np.argsort(np.concatenate([fold.test for fold in self.folds]))
 
     @cached_property
+    def measured(self) -> Dataset:
+        """All the data, measured once for every model."""
+        return replace(measure(self.whole), reducible=not self.as_first_released)
+
+    @cached_property
     def whole_capacity(self) -> Capacity:
         """The folds' shape if all the data fit in it, so that one compiled program serves."""
         shared = self.splits[0].train_capacity
@@ -81,6 +108,7 @@ class Folds:
         """With the data of every fold in shapes that share one compiled program; `with_whole` too, if that is cheap."""
         whole = self.whole
         trains = [_measured(self.units[fold.train], number) for number, fold in enumerate(self.folds)]
+        trains = [replace(train, reducible=not self.as_first_released) for train in trains]
         tests = [_scorable(self.units[fold.test], train) for fold, train in zip(self.folds, trains, strict=True)]
         cheap = whole.lengths.sum() * whole.n_channels < _SMALL and whole.lengths.max() == self.units.lengths.max()
         also = [whole] if with_whole and cheap else []
@@ -88,23 +116,27 @@ class Folds:
         return replace(self, splits=[Split(*pair, *capacities) for pair in zip(trains, tests, strict=True)])
 
 
-def make_folds(trials: Trials, n_folds: int, split: str = "auto", seed: int = 0) -> Folds:
+def make_folds(
+    trials: Trials, n_folds: int, split: str = "auto", seed: int = 0, *, as_first_released: bool = False
+) -> Folds:
     """Plan a cross-validation.
 
     Args:
         split: "stratified" holds out trials, balancing labels; "grouped" holds out whole groups; "blocks" holds out
-            contiguous stretches of each trial. "auto" takes blocks if there are too few trials, and groups if there
-            are enough of those.
+            contiguous stretches of each trial. "auto" takes groups if there are enough for the folds, or else one
+            group for each fold if there are at least three; otherwise trials, or blocks if there are too few.
     """
     from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold
 
     check_count("folds", n_folds, 2)
     check_choice("split", split, SPLITS)
-    n_groups = 0 if trials.groups is None else len(np.unique(trials.groups))
+    n_groups = _n_groups(trials)
+    if split == "auto" and n_groups >= _FEWEST_HELD_OUT and not as_first_released:
+        n_folds = min(n_folds, n_groups)
     if split == "auto":
         split = "blocks" if len(trials) < n_folds else "grouped" if n_groups >= n_folds else "stratified"
     if split == "blocks":
-        return _block_folds(trials, n_folds)
+        return replace(_block_folds(trials, n_folds), as_first_released=as_first_released)
     available, kind = (n_groups, "groups") if split == "grouped" else (len(trials), "trials")
     if available < n_folds:
         raise InputError(
@@ -117,11 +149,10 @@ def make_folds(trials: Trials, n_folds: int, split: str = "auto", seed: int = 0)
             f"Trial {listed(unknown)} has no label. For the folds and for nmi, such trials count as one more label; "
             "leave them out with trials[mask] if that is not meant."
         )
-    indices = independent = np.arange(len(trials))
+    indices = np.arange(len(trials))
     classes = None if trials.labels is None else np.unique(trials.labels, return_inverse=True)[1]
     if trials.groups is not None and split == "grouped":
-        independent = np.unique(trials.groups, return_inverse=True)[1]
-        splits = list(GroupKFold(n_folds).split(indices, groups=independent))
+        splits = list(GroupKFold(n_folds).split(indices, groups=np.unique(trials.groups, return_inverse=True)[1]))
     elif classes is None or np.bincount(classes).max() < n_folds:
         splits = list(KFold(n_folds, shuffle=True, random_state=seed % 2**32).split(indices))
     else:
@@ -129,7 +160,7 @@ def make_folds(trials: Trials, n_folds: int, split: str = "auto", seed: int = 0)
             # A rare label is then in some folds only, which is the best that can be done.
             warnings.filterwarnings("ignore", "The least populated class|The number of unique classes")
             splits = list(StratifiedKFold(n_folds, shuffle=True, random_state=seed % 2**32).split(indices, classes))
-    return Folds(trials, trials, [Fold(*indices) for indices in splits], split, independent)
+    return Folds(trials, trials, [Fold(*indices) for indices in splits], split, as_first_released=as_first_released)
 
 
 def future_folds(trials: Trials, n_folds: int) -> Folds:
@@ -165,7 +196,7 @@ def future_folds(trials: Trials, n_folds: int) -> Folds:
     ]
     units = np.arange(len(scored))
     folds = [Fold(units[:0], test) for test in np.split(units, n_folds)]
-    return Folds(trials, spanning(scored), folds, "future", units, splits)
+    return Folds(trials, spanning(scored), folds, "future", splits)
 
 
 def thinned(plan: Folds, fraction: float, seed: int) -> Folds:
@@ -186,6 +217,10 @@ def thinned(plan: Folds, fraction: float, seed: int) -> Folds:
 def balanced_sets(classes: np.ndarray) -> np.ndarray:
     """Deal trials into as many sets as can each hold every class, in like proportions. Returns each trial's set."""
     return _rank_within(classes) % np.unique(classes, return_counts=True)[1].min()
+
+
+def _n_groups(trials: Trials) -> int:
+    return 0 if trials.groups is None else len(np.unique(trials.groups))
 
 
 def _blocks_in_a_fold(trials: Trials, n_folds: int) -> int:
@@ -228,9 +263,7 @@ def _block_folds(trials: Trials, n_folds: int) -> Folds:
     units = stretches(trials, [(trial, slice(*ends)) for trial, own in enumerate(edges) for ends in pairwise(own)])
     indices = np.arange(len(units))
     fold = indices // each % n_folds
-    return Folds(
-        trials, units, [Fold(indices[fold != k], indices[fold == k]) for k in range(n_folds)], "blocks", indices
-    )
+    return Folds(trials, units, [Fold(indices[fold != k], indices[fold == k]) for k in range(n_folds)], "blocks")
 
 
 def _rank_within(classes: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Measures of agreement and of uncertainty that comparisons report."""
+"""Measures of agreement, and the weights of models, that comparisons report."""
 
 import numpy as np
 import scipy
@@ -32,12 +32,6 @@ def nmi_of_counts(counts: np.ndarray, normalise: str = "labels") -> np.ndarray:
     # With one label and one state, scikit-learn calls the match perfect.
     undefined = np.nan if normalise == "labels" else 1.0
     return np.where(most > 1e-12, np.minimum(shared / np.maximum(most, 1e-12), 1), undefined)
-
-
-def standard_error_of_sum(values: np.ndarray, independent: np.ndarray) -> float:
-    """The standard error of a sum, treating the values that share an `independent` index as one draw."""
-    totals = np.bincount(independent, values - values.mean())[np.unique(independent)]
-    return float(np.sqrt(len(totals) * totals.var(ddof=1))) if len(totals) > 1 else np.nan
 
 
 def stacking_weights(log_densities: np.ndarray) -> np.ndarray:

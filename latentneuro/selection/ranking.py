@@ -11,8 +11,9 @@ import scipy
 from ..errors import ABOUT_STATES, Notice
 from .folds import Folds, balanced_sets
 from .grids import Point, View
-from .metrics import nmi_of_counts, standard_error_of_sum
+from .metrics import nmi_of_counts
 from .scoring import Record
+from .uncertainty import Evidence, is_clear
 
 
 @dataclass(eq=False)
@@ -30,7 +31,7 @@ class Row:
     counts: bool = False  # whether its likelihood is a probability mass
     error: str | None = None
     pointwise: np.ndarray = field(default_factory=lambda: np.empty(0))
-    independent: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    evidence: Evidence = field(default_factory=lambda: Evidence(np.empty(0, int), False))
     totals: dict[str, Any] = field(default_factory=dict)
     paired: dict[str, np.ndarray] = field(default_factory=dict)
     warnings: list[Notice] = field(default_factory=list)
@@ -60,24 +61,26 @@ class Row:
             np.concatenate([getattr(record, name) for record in records])[plan.order]
             for name in ("log_likelihood", "squared_error", "n_values")
         )
-        self.independent = plan.independent
+        self.evidence = plan.evidence
         per_unit = {"elpd": self.pointwise, "left_out_error": errors}
         self.paired = {name: np.bincount(plan.independent, values) for name, values in per_unit.items()}
         self.totals = {
             "elpd": self.pointwise.sum(),
-            "se": standard_error_of_sum(self.pointwise, plan.independent),
+            "se": plan.evidence.error(self.pointwise).se,
             "left_out_error": errors.sum() / n_values.sum(),
             "bic": whole.bic if isinstance(whole, Record) else np.nan,
             "n_parameters": records[0].n_parameters,
             "converged": all(record.converged for record in records),
+            "agreement": np.mean([record.agreement for record in records if record.agreement is not None] or np.nan),
         }
-        self._add_agreement(plan, records)
-        # The numbers of states differ from fold to fold, so warnings that name them would only confuse.
-        self.warnings = [note for record in records for note in record.warnings if note.kind not in ABOUT_STATES]
+        self._add_label_scores(plan, records)
+        # The numbers of states and trials differ from fold to fold, so warnings that name them would only confuse.
+        own_to_a_fold = (*ABOUT_STATES, "outliers", "unstable")
+        self.warnings = [note for record in records for note in record.warnings if note.kind not in own_to_a_fold]
         if isinstance(whole, str):
             self.warnings.append(Notice(f"The fit to all the data failed, so there is no BIC. {whole}", "failed"))
 
-    def _add_agreement(self, plan: Folds, records: Sequence[Record]) -> None:
+    def _add_label_scores(self, plan: Folds, records: Sequence[Record]) -> None:
         """NMI and accuracy within each fold, because the states of different folds do not correspond."""
         by_fold: dict[str, list[np.ndarray]] = {}
         for fold, record in zip(plan.folds, records, strict=True):
@@ -121,20 +124,23 @@ def ranked(rows: Sequence[Row], tie: Callable[[Row], str] = lambda row: "") -> l
         scored = [row for row in contest if np.isfinite(row.elpd)]
         for row in scored:
             behind = scored[0].pointwise - row.pointwise
-            row.totals |= {"elpd_diff": behind.sum(), "diff_se": standard_error_of_sum(behind, row.independent)}
+            error = row.evidence.error(behind)
+            row.totals |= {"elpd_diff": behind.sum(), "diff_se": error.se, "diff_df": error.df}
         if scored:
             adequate = [row for row in scored if not row.totals["elpd_diff"] > row.totals["diff_se"]]
             min(adequate, key=lambda row: row.totals["n_parameters"]).totals["simplest"] = True
     return result
 
 
-def is_clear(lead: Any, error: Any) -> Any:
-    """Whether a lead is more than chance would give."""
-    return lead > 2 * error
-
-
 def with_error(lead: float, error: float) -> str:
     return f"{lead:,.1f} \N{PLUS-MINUS SIGN} {error:,.1f} nats"
+
+
+def undecided(lead: float, se: float, df: float) -> str:
+    """Why a lead that looks clear is not, if so."""
+    if not lead > 2 * se or is_clear(lead, se, df):
+        return ""
+    return f" The data count as about {df + 1:.0f} independent pieces, which is too few to decide."
 
 
 def verdict(table: pd.DataFrame, names: Sequence[str], stateless: str | None = None) -> str:
@@ -153,11 +159,12 @@ def _ranking(table: pd.DataFrame, names: Sequence[str], *, supported: bool) -> s
     if len(scored) == 1:
         return f"{first} is the only model with a held-out likelihood, so there is nothing to rank it against."
     rivals = scored.iloc[1:]
-    close = rivals[~is_clear(rivals.elpd_diff, rivals.diff_se)]
+    close = rivals[~is_clear(rivals.elpd_diff, rivals.diff_se, rivals.diff_df)]
     rival = (rivals if close.empty else close).iloc[0]
     lead = with_error(rival.elpd_diff, rival.diff_se)
     if not close.empty:
         text = f"{first} predicts held-out data best, but its lead of {lead} over {rival.label} could be chance."
+        text += undecided(rival.elpd_diff, rival.diff_se, rival.diff_df)
     elif supported:
         text = f"The data support {first}: it predicts held-out data better than {rival.label} by {lead}."
     else:

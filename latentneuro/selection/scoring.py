@@ -9,7 +9,7 @@ import scipy
 
 from ..data.batch import Capacity
 from ..data.trials import Trials
-from ..errors import Notice
+from ..errors import InputError, Notice
 from ..inference.result import Fit
 from ..models.base import Unsupported
 from .folds import Split
@@ -28,6 +28,7 @@ class Record(NamedTuple):
     squared_error: np.ndarray | None = None
     n_values: np.ndarray | None = None
     visits: np.ndarray | None = None  # (unit, state): samples in each state, or a 1 for the unit's cluster
+    agreement: float | None = None
 
 
 def with_scores(record: Record, fit: Fit, split: Split, metrics: Collection[str]) -> Record:
@@ -50,16 +51,26 @@ def with_scores(record: Record, fit: Fit, split: Split, metrics: Collection[str]
 
 def _log_likelihood(fit: Fit, test: Trials, split: Split) -> np.ndarray:
     if split.context is None:
-        return fit._log_likelihood(test, split.test_capacity)
-    joined, before = np.split(fit._log_likelihoods(fit.conform(split.context), split.context_capacity), 2, axis=1)
+        return fit._log_likelihood(*_in_subspace(fit, test, split, split.test_capacity))
+    scores = fit._log_likelihoods(*_in_subspace(fit, fit.conform(split.context), split, split.context_capacity))
+    joined, before = np.split(scores, 2, axis=1)
     return scipy.special.logsumexp(joined - before, axis=0) - np.log(len(joined))
+
+
+def _in_subspace(fit: Fit, trials: Trials, split: Split, capacity: Capacity | None) -> tuple[Trials, Capacity | None]:
+    """A density that was fitted to all of rank-deficient data is scored on the channels that the others keep."""
+    subspace = split.train.subspace
+    if subspace is not None and fit._setup.subspace is None and not fit._setup.standard_model.counts:
+        kept = np.isin(np.arange(trials.n_channels), subspace.kept)
+        # A distribution on a subspace, such as a Dirichlet, refuses gaps, and its density is already of that rank.
+        with suppress(InputError):
+            return fit.conform(trials.replace(data=[np.where(kept, x, np.nan) for x in trials.arrays])), None
+    return trials, capacity
 
 
 def _squared_errors(fit: Fit, test: Trials, capacity: Capacity) -> np.ndarray:
     setup = fit._setup
-    predictions = map(
-        setup.scaling.restore, fit._per_sample("predict_left_out", test, capacity=capacity, options=(False,))
-    )
+    predictions = map(setup.restore, fit._per_sample("predict_left_out", test, capacity=capacity, options=(False,)))
     pairs = zip(test.arrays, predictions, strict=True)
     errors = (np.where(np.isnan(x), 0, setup.standard_model.residuals(x, guess)) for x, guess in pairs)
     return np.array([(error**2).sum() for error in errors])

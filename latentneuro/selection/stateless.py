@@ -17,16 +17,17 @@ from ..models.emissions import residuals
 from ..models.emissions.base import Rows
 from ..models.parameters import Prior
 from ..precision import computing_in
+from .tails import DEGREES, Distances, fit_tails
 
 _PRIOR = Prior()
 _MOST_ITERATIONS = 50
 _SETTLED = 1e-5  # nats for each value
-_DEGREES = 0.5, 1e4
 _LAGS = (1, 2), (3, 4, 6, 8), (12, 16, 24, 32)  # each tier is tried only if the longest of the last one was best
 _MOST_REGRESSORS = 800
 _RIDGES = 1e-3, 1.0, 10.0, 100.0, 1000.0
 _DISPERSIONS = np.geomspace(0.01, 1e4, 61)
 _GAPPY_ROWS_AT_ONCE = 256
+_ROWS_FOR_TAILS = 20_000
 
 
 class Stateless(NamedTuple):
@@ -46,13 +47,12 @@ class _Completed(NamedTuple):
     n_seen: np.ndarray
     gap_scatter: np.ndarray  # the summed covariance of those means
 
+    @property
+    def distances(self) -> Distances:
+        return Distances(self.distance, self.log_determinant, self.n_seen)
+
     def log_density(self, degrees: float | None = None) -> np.ndarray:
-        if degrees is None:
-            return -(self.distance + self.log_determinant + self.n_seen * residuals.LOG_TWO_PI) / 2
-        half = (degrees + self.n_seen) / 2
-        constant = scipy.special.gammaln(half) - scipy.special.gammaln(degrees / 2)
-        constant -= (self.n_seen * np.log(degrees * np.pi) + self.log_determinant) / 2
-        return constant - half * np.log1p(self.distance / degrees)
+        return self.distances.log_density(degrees)
 
 
 class _Elliptical(NamedTuple):
@@ -72,12 +72,11 @@ class _Elliptical(NamedTuple):
 
 
 def densities(excerpt: Excerpt) -> dict[str, Stateless]:
-    """One Gaussian, one Student t and, if trials are long enough, a vector autoregression."""
+    """One Gaussian, one Student t and, if trials are long enough, a vector autoregression with the noise of each."""
     x = np.where(excerpt.seen, excerpt.x, np.nan)
     gaussian = _fit_elliptical(x, heavy=False)
     found = {"Gaussian": gaussian.rival(), "Student t": _fit_elliptical(x, heavy=True).rival()}
-    autoregression = _fit_autoregression(x, excerpt.position, gaussian)
-    return found | ({} if autoregression is None else {"VAR": autoregression})
+    return found | _fit_autoregressions(x, excerpt.position, gaussian)
 
 
 def masses(counts: np.ndarray) -> dict[str, Stateless]:
@@ -125,15 +124,15 @@ def _likeliest_degrees(found: _Completed) -> float:
     def loss(log_degrees: float) -> float:
         return -found.log_density(np.exp(log_degrees)).sum()
 
-    return float(np.exp(scipy.optimize.minimize_scalar(loss, bounds=np.log(_DEGREES), options={"xatol": 0.01}).x))
+    return float(np.exp(scipy.optimize.minimize_scalar(loss, bounds=np.log(DEGREES), options={"xatol": 0.01}).x))
 
 
-def _fit_autoregression(x: np.ndarray, position: np.ndarray, gaussian: _Elliptical) -> Stateless | None:
+def _fit_autoregressions(x: np.ndarray, position: np.ndarray, gaussian: _Elliptical) -> dict[str, Stateless]:
     """Gaps in the past count as their Gaussian mean. A sample with a shorter past has a regression of that order."""
     n_channels = x.shape[1]
     filled, depth = gaussian.filled(x), _depth(x, position)
     if (chosen := _choose_order(filled, depth)) is None:
-        return None
+        return {}
     n_lags, ridge = chosen
     design = np.nan_to_num(mvar.lagged(filled, n_lags))
     orders, products = {}, np.zeros((design.shape[1],) * 2)
@@ -142,18 +141,33 @@ def _fit_autoregression(x: np.ndarray, position: np.ndarray, gaussian: _Elliptic
         products += rows.T @ rows
         orders[order] = _regression(_of_order(products, order, n_channels), n_channels, ridge)
 
-    def log_density(x: np.ndarray, position: np.ndarray) -> np.ndarray:
+    def distances(x: np.ndarray, position: np.ndarray) -> Distances:
         order = np.minimum(_depth(x, position), n_lags)
         past = mvar.lagged(gaussian.filled(x), n_lags)
-        found = np.zeros(len(x))
-        found[order == 0] = gaussian.rival().log_density(x[order == 0], position)
+        found = np.zeros((3, len(x)))
+        found[:, order == 0] = _completed(x[order == 0] - gaussian.mean, gaussian.covariance).distances
         for count, (weights, covariance) in orders.items():
             rows = order == count
             predicted = past[rows, : count * n_channels] @ weights[:, :-1].T + weights[:, -1]
-            found[rows] = _completed(x[rows] - predicted, covariance).log_density()
-        return found
+            found[:, rows] = _completed(x[rows] - predicted, covariance).distances
+        return Distances(*found)
 
-    return Stateless(log_density, gaussian.rival().n_parameters + n_lags * n_channels**2, n_lags)
+    def log_density(x: np.ndarray, position: np.ndarray) -> np.ndarray:
+        return distances(x, position).log_density()
+
+    tails = fit_tails(distances(x[-_ROWS_FOR_TAILS:], recent := _last(position, _ROWS_FOR_TAILS)), recent)
+    n_parameters = gaussian.rival().n_parameters + n_lags * n_channels**2
+    return {
+        "VAR": Stateless(log_density, n_parameters, n_lags),
+        "Student t VAR": Stateless(
+            lambda x, position: tails.log_density(distances(x, position), position), n_parameters + len(tails), n_lags
+        ),
+    }
+
+
+def _last(position: np.ndarray, count: int) -> np.ndarray:
+    """The positions of the last rows, as if nothing came before them."""
+    return np.minimum(position[-count:], np.arange(min(count, len(position))))
 
 
 def _depth(x: np.ndarray, position: np.ndarray) -> np.ndarray:

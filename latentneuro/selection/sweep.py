@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from .._support.files import PathLike, write_csv
 from ..data.batch import Size
 from ..data.trials import Trials
 from ..errors import InputError, Notice, check_choice, check_count, listed, warn
+from ..inference.em.engine import EM
 from ..inference.fitting import Engine, as_engine
-from ..version import __version__
 from .baselines import COLUMNS, baseline_table, score_baselines, stateless_finding
+from .findings import about_the_data, unstable_winner
 from .folds import SPLITS, Folds
 from .grids import Grid, View, as_grid
 from .identity import code_digest, data_digest, digest, setting_columns
@@ -21,7 +23,7 @@ from .ranking import Row, merged_warnings, ranked
 from .running.cluster import check_client
 from .running.data import Binning, Source, make_plans
 from .running.runner import Runner, task_of
-from .running.storage import Folder
+from .running.storage import Folder, from_first_release
 from .scoring import METRICS
 from .sweep_result import Sweep, tabulate, varied_axes, winning_rows
 
@@ -76,9 +78,13 @@ def sweep(
     rows = _rows(grid, source)
     datasets = {view: source.trials(view) for view in dict.fromkeys(row.view.whole for row in rows)}
     views = dict.fromkeys(view for row in rows for view in (row.view, row.view.whole))
-    plans, refused = make_plans(datasets, views, folds, split, seed)
+    # A folder from 0.1.0 is finished by the rules that it was begun under, so that its scores compare.
+    first = out is not None and from_first_release(out)
+    plans, refused = make_plans(datasets, views, folds, split, seed, first)
     settings = engine.describe() | {"folds": folds, "split": split, "seed": seed, "metrics": list(wanted)}
     folder = None if out is None else Folder(out, _origin(rows, datasets, settings))
+    if first and isinstance(engine, EM):
+        engine = replace(engine, search=False)
     runner = Runner(plans, engine, seed, wanted, folder, progress)
 
     for row in rows:
@@ -94,9 +100,10 @@ def sweep(
         write_csv(table, folder.path / "sweep.csv")
         write_csv(baselines, folder.path / "baselines.csv")
         folder.tidy()
-    notes = [*findings.values(), *_at_edges(contests), *merged_warnings(rows, lambda names: listed(names, 3))]
+    notes = [*findings.values(), *_at_edges(contests), *_about_winners(contests, plans)]
+    notes += merged_warnings(rows, lambda names: listed(names, 3))
     if refit:
-        notes += _refit(winning_rows(contests), runner, client)
+        notes += _refit(winning_rows(contests), runner, client, notes)
     for note in notes:
         warn(note)
     return Sweep(table, _protocol(plans), settings, notes, rows, contests, runner, baselines, findings)
@@ -137,6 +144,16 @@ def _against_baselines(
     return whole[["model", *axes, *COLUMNS]], findings
 
 
+def _about_winners(contests: list[list[Row]], plans: Mapping[View, Folds]) -> list[Notice]:
+    """What there is to say of each data set and its best model."""
+    notes = []
+    for best in winning_rows(contests):
+        words = best.view.whole.words
+        found = about_the_data(plans[best.view.whole], best.counts)
+        notes += [note.prefixed(f"{' '.join(words)}: ") if words else note for note in found] + unstable_winner(best)
+    return notes
+
+
 def _at_edges(contests: list[list[Row]]) -> list[Notice]:
     """Where a data set's best model has the most, or the fewest, of a size that its class was tried at."""
     notes = []
@@ -157,14 +174,15 @@ def _at_edges(contests: list[list[Row]]) -> list[Notice]:
     return notes
 
 
-def _refit(winners: Sequence[Row], runner: Runner, client: Any) -> list[Notice]:
+def _refit(winners: Sequence[Row], runner: Runner, client: Any, told: Sequence[Notice]) -> list[Notice]:
     """Fit each to all of its data set. Returns the warnings that its folds did not give."""
     tasks, notes = [task_of(row.point, row.view, None) for row in winners], []
     runner.fits(tasks, client)
     for row, task in zip(winners, tasks, strict=True):
         failure = runner.records.get(task.key)
         found = [Notice(f"No result. {failure}", "failed")] if isinstance(failure, str) else runner.fit(task).warnings
-        notes += [note.prefixed(f"{row.label}, on all the data: ") for note in found if note not in row.warnings]
+        new = [note for note in found if note not in row.warnings and not any(each.endswith(note) for each in told)]
+        notes += [note.prefixed(f"{row.label}, on all the data: ") for note in new]
     return notes
 
 
@@ -180,7 +198,6 @@ def _origin(rows: Sequence[Row], datasets: Mapping[View, Trials], settings: dict
         "data": digest(sorted({data_digest(trials) + str(view) for view, trials in datasets.items()})),
         "models": digest([models, sorted(row.label for row in rows)]),
         **decisive,
-        "latentneuro": __version__,
     }
 
 

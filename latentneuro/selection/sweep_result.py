@@ -77,7 +77,8 @@ class Sweep(Summarised):
 
         It is read from the output folder if it is there, and otherwise fitted now.
         """
-        chosen, n_folds = self._row(row), self.settings["folds"]
+        chosen = self._row(row)
+        n_folds = len(self._runner.plans[chosen.view].folds)
         if fold is not None and (not isinstance(fold, Integral) or not 0 <= fold < n_folds):
             raise InputError(f"fold must be a whole number from 0 to {n_folds - 1}, not {fold!r}.")
         return self._runner.fit(task_of(chosen.point, chosen.view, fold))
@@ -144,7 +145,7 @@ class Sweep(Summarised):
         """The top of each ranking, without the columns that say nothing here."""
         each = max(1, _ROWS_SHOWN // len(self._contests))
         chosen = [place < each for contest in self._contests for place in range(len(contest))]
-        table = informative(self.table[chosen].head(_ROWS_SHOWN).drop(columns="se"))
+        table = informative(self.table[chosen].head(_ROWS_SHOWN).drop(columns=["se", "diff_df"]))
         table["simplest"] = np.where(table.simplest, "yes", "")
         if "error" in table:
             table["error"] = np.where(table.error.isna(), "", "failed")
@@ -154,7 +155,9 @@ class Sweep(Summarised):
         if len(table) < len(self.table):
             facts["not shown"] = f"{len(self.table) - len(table):,} more rows of the table"
         if len(self._contests) == 1 and not self.baselines.empty:
-            facts["baselines"] = self.baselines.drop(columns="se").set_index("model").rename_axis("without states")
+            facts["baselines"] = (
+                self.baselines.drop(columns=["se", "diff_df"]).set_index("model").rename_axis("without states")
+            )
         return self.verdict, facts
 
 
@@ -182,8 +185,10 @@ def tabulate(rows: Sequence[Row]) -> pd.DataFrame:
     views = pd.DataFrame([row.view for row in rows])[axes]
     if len({row.counts for row in rows}) > 1:
         views["measure"] = ["mass" if row.counts else "density" for row in rows]
-    optional = ["bic", "left_out_error", "nmi", "accuracy"]
-    totals = pd.DataFrame([row.totals for row in rows], columns=["elpd", "se", "elpd_diff", "diff_se", *optional])
+    optional = ["bic", "left_out_error", "nmi", "accuracy", "agreement"]
+    totals = pd.DataFrame(
+        [row.totals for row in rows], columns=["elpd", "se", "elpd_diff", "diff_se", "diff_df", *optional]
+    )
     totals = totals.astype(float).drop(columns=[name for name in optional if totals[name].isna().all()])
     table = pd.concat([pd.Series([row.point.name for row in rows], name="model"), settings, views, totals], axis=1)
     return table.assign(

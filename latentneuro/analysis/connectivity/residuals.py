@@ -48,7 +48,7 @@ def whiteness(fit: Fit, trials: Any, *, max_lag: int | None = None, probability:
 
     def moments(coefficients: np.ndarray, biases: np.ndarray) -> tuple[np.ndarray, ...]:
         return _moments(
-            _residuals(design, path, coefficients, biases) / fit._setup.scaling.scale, path, n_states, max_lag
+            _residuals(design, path, coefficients, biases) / fit._setup.whole.scaling.scale, path, n_states, max_lag
         )
 
     counts, now, cross, before = moments(source.coefficients.mean(0), source.biases.mean(0))

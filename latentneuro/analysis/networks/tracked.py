@@ -14,6 +14,7 @@ from .measures import centrality
 from .sliding import as_course
 
 if TYPE_CHECKING:
+    from ...data.subspace import Subspace
     from ...inference.result import Fit
 
 
@@ -70,9 +71,18 @@ def tracked_weights(
     with progress_bar("Tracking weights", len(trials), progress) as advance:
         for trial in trials:
             moments = fit._per_sample("weight_moments", trial, capacity=capacity, options=(bool(causal),))[0][::hop]
+            if (subspace := fit._setup.subspace) is not None:
+                moments = _for_all_channels(moments, subspace)
             absent = np.isnan(trial.arrays[0]).all(axis=0)
             moments[..., absent | absent[:, None]] = np.nan
             means.append(moments[:, 0].copy())
             sds.append(np.sqrt(np.maximum(moments[:, 1] - moments[:, 0] ** 2, 0)))
             advance(1)
     return TrackedWeights(means, sds, trials, hop)
+
+
+def _for_all_channels(moments: np.ndarray, subspace: "Subspace") -> np.ndarray:
+    """The first and second moments of the weights of rank-deficient data, taking their errors to be uncorrelated."""
+    mean = subspace.mixing @ moments[:, 0] @ subspace.unmixing
+    variance = subspace.mixing**2 @ (moments[:, 1] - moments[:, 0] ** 2) @ subspace.unmixing**2
+    return np.stack([mean, mean**2 + variance], axis=1)

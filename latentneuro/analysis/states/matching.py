@@ -81,8 +81,8 @@ def relabel(states: Any, matching: "pd.DataFrame") -> list[np.ndarray]:
 
 def _descriptions(fit: Fit) -> dict[str, np.ndarray]:
     """What describes each state apart from the chain, in units that do not depend on the recording's gain."""
-    found, values = {}, fit._float64()
-    for name, kind in fit.model.parameters(fit._setup.size).items():
+    found, values = {}, fit._setup.for_all_channels(fit._float64())
+    for name, kind in fit.model.parameters(fit._setup.whole.size).items():
         lead = 1 + ("cluster" in kind.axes)
         if "state" in list(kind.axes)[:lead] and {"channel", "target"} & set(kind.axes):
             found[name] = values[name].reshape(-1, *kind.shape[lead:])

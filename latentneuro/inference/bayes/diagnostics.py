@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from ...errors import Notice
 from ...models.base import Values
-from ..problem import Setup
+from ..setup import Setup
 
 if TYPE_CHECKING:
     import pandas as pd

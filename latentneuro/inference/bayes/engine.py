@@ -92,6 +92,9 @@ class BayesianEngine(Engine):
         notes = found.warnings + (sampling_warnings(posterior.diagnostics(), found.sampler) if found.sampler else [])
         # How EM stopped no longer matters, but what it saw of the data and the states does.
         kept = [note for note in start.warnings if note.kind not in ABOUT_EM]
+        if any(note.kind == "outliers" for note in kept):
+            first = " Deal with the outliers first: more draws will not mend what they cause."
+            notes = [Notice(note + first, note.kind) for note in notes]
         return replace(posterior, method=self.describe() | {"seed": seed}, converged=not notes, warnings=kept + notes)
 
     def _gather(

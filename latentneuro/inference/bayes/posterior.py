@@ -75,7 +75,7 @@ class Posterior(Fit):
         from .diagnostics import to_arviz
 
         free = {name: draws for name, draws in self.draws.items() if name not in self.model.frozen}
-        return to_arviz(free, self._pointwise, self._sampler, self._setup)
+        return to_arviz(free, self._pointwise, self._sampler, self._setup.whole)
 
     def _evaluate(self, method: str, batch: Batch, *arguments: Any, options: tuple = (), average: bool = True) -> Any:
         model = self._setup.standard_model
@@ -103,6 +103,7 @@ class Posterior(Fit):
     @computing_in()
     def _log_likelihoods(self, trials: Trials, capacity: Capacity | None = None) -> np.ndarray:
         """The log density of each trial under each draw, `(draws, trials)`."""
+        trials = self._setup.modelled(trials)
         parts = [
             np.array(list(self._standard_log_likelihoods(batch)))[:, : len(layout.lengths)]
             for batch, layout in self._batches(trials, capacity)

@@ -8,7 +8,7 @@ from ...errors import Notice
 from .batches import Restart
 
 _SAME_OPTIMUM = 0.5  # nats
-_STABLE = 0.8
+STABLE = 0.8
 
 
 def shared_samples(states: np.ndarray, other: np.ndarray) -> float:
@@ -39,7 +39,7 @@ def agreement(
         share = shared_samples(states(best), states(run))
         if share < lowest and (not place or gap < 2 * np.sqrt((1 - share) * n_samples)):
             lowest, behind = share, max(gap, 0)
-    if lowest >= _STABLE:
+    if lowest >= STABLE:
         return lowest, []
     text = (
         f"The states are not stable: an independent run, {behind:,.1f} nats behind, agrees with this fit on "

@@ -31,7 +31,7 @@ Work = Generator[list[Restart], None, None]
 STEPS = 3  # an extrapolation needs three iterates
 PLAIN_STEPS = 30  # before the first extrapolation; easy fits end sooner
 _WORTH = 2.5  # plain iterations that an accelerated one replaces
-_EFFORT = 10.5  # all the iterations of a fit with four restarts, in plain runs
+_EFFORT = 11  # all the iterations of a fit with four restarts, in plain runs
 _COST_OF_A_MOVE = 4  # iterations' worth, to make its start
 _PATIENCE = 30  # a run is dropped if this many more iterations at its present pace would not win
 _MOST_ROWS = 20_000
@@ -127,8 +127,9 @@ class Search:
                 found = compiled(model, "state_probabilities", params, self._excerpt_batch, options=(False,))
                 self._seen[run] = np.asarray(found)[: len(self._excerpt.x), 0, : self._model.n_states]
             else:
-                fit = Fit(self.problem.setup.of_kept_channels(), jax.device_get(params), np.zeros(0), True, {}, [])
-                paths = fit._per_sample("states", self.problem.trials, capacity=self.problem.capacity, average=False)
+                fit = Fit(self.problem.setup, jax.device_get(params), np.zeros(0), True, {}, [])
+                trials, capacity = self.problem.given.trials, self.problem.capacity
+                paths = fit._per_sample("states", trials, capacity=capacity, average=False)
                 path = np.concatenate(paths)[:: max(self.problem.setup.n_samples // _MOST_ROWS, 1)]
                 self._seen[run] = path[:, None] == np.arange(path.max() + 1)
         return self._seen[run]

@@ -71,7 +71,7 @@ class _FactorStates(DiscreteStateModel):
 
     def orthonormal_latents(self, params: Params, batch: Batch, scale: Array, causal: bool) -> Array:
         factors, path = self._trajectories(params, batch, causal)
-        return (orthonormaliser(params["loadings"] * scale[:, None])[path] * factors[..., None, :]).sum(-1)
+        return (orthonormaliser(params["loadings"], scale)[path] * factors[..., None, :]).sum(-1)
 
     def _trajectories(self, params: Params, batch: Batch, causal: bool) -> tuple[Array, Array]:
         """E[factors | x] along the most likely path. Each state has its own basis, so states are not averaged."""

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ...data.batch import Batch, Size
 from ...data.dataset import Dataset
+from ...data.subspace import Subspace
 from ...errors import check_choice
 from ...kernels.drift import Evidence, Sensitivity, marginals, sensitivities
 from ...kernels.filter import filter_step
@@ -249,6 +250,10 @@ class TVDBN(Model):
     def latents(self, params: Params, batch: Batch, causal: bool) -> Array:
         """Each A_t in standardised units, flattened from `(target, source)`."""
         return self.weight_moments(params, batch, causal)[:, :, 0].reshape(*batch.position.shape, -1)
+
+    def for_all_channels(self, latents: np.ndarray, subspace: Subspace) -> np.ndarray:
+        lead, count = latents.shape[:-1], len(subspace.kept)
+        return (subspace.mixing @ latents.reshape(*lead, count, count) @ subspace.unmixing).reshape(*lead, -1)
 
     def weight_moments(self, params: Params, batch: Batch, causal: bool) -> Float[Array, "time lanes 2 target source"]:
         """E[A_t] and E[A_t^2]. Unlike a variance, both can be averaged over draws of the parameters."""

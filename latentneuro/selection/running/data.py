@@ -71,13 +71,13 @@ def rebin(trials: Trials, width: float, binning: Binning = "auto") -> Trials:
 
 
 def make_plans(
-    datasets: Mapping[View, Trials], views: Iterable[View], n_folds: int, split: str, seed: int
+    datasets: Mapping[View, Trials], views: Iterable[View], n_folds: int, split: str, seed: int, first: bool
 ) -> tuple[dict[View, Folds], dict[View, str]]:
-    """The views that can be cross-validated, and the reason for each that cannot."""
+    """The views that can be cross-validated, and the reason for each that cannot. `first` is `as_first_released`."""
     plans, refused = {}, {}
     for view in views:
         try:
-            plan = make_folds(datasets[view.whole], n_folds, split, seed)
+            plan = make_folds(datasets[view.whole], n_folds, split, seed, as_first_released=first)
             plans[view] = thinned(plan, view.train_fraction, seed).prepared()
         except InputError as error:
             refused[view] = str(error)

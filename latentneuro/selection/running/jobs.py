@@ -17,6 +17,7 @@ from ...errors import InputError, Notice
 from ...inference.em.engine import EM
 from ...inference.em.padding import padded_fit, resized
 from ...inference.fitting import Engine
+from ...inference.outliers import with_outlier_states
 from ...inference.problem import Problem, bytes_needed, check_request
 from ...inference.result import Fit
 from ...models.base import Model
@@ -140,7 +141,13 @@ def reason(error: BaseException) -> str:
 
 def _attempt(job: Job, tasks: Sequence[Task], plan: Folds, advance: Advance) -> list[Outcome]:
     try:
-        fits = job.engine.run_many([_problem(task, plan) for task in tasks], job.seed, advance)
+        problems = [_problem(task, plan) for task in tasks]
+        fits = [
+            with_outlier_states(fit, problem) if task.fold is None else fit
+            for task, problem, fit in zip(
+                tasks, problems, job.engine.run_many(problems, job.seed, advance), strict=True
+            )
+        ]
         return [(fit, _record(fit, task, plan, job)) for task, fit in zip(tasks, fits, strict=True)]
     except CancelledError:
         raise
@@ -156,14 +163,15 @@ def _attempt(job: Job, tasks: Sequence[Task], plan: Folds, advance: Advance) -> 
 
 def _problem(task: Task, plan: Folds) -> Problem:
     if task.fold is None:
-        return Problem.of(task.model, plan.whole, plan.whole_capacity)
+        return Problem.of(task.model, plan.measured, plan.whole_capacity)
     split = plan.splits[task.fold]
     problem = Problem.of(task.model, split.train, split.train_capacity)
     return problem if task.sizes is None else replace(problem, padded_to=task.compiled_model)
 
 
 def _record(fit: Fit, task: Task, plan: Folds, job: Job) -> Record:
-    record, scored = Record(int(fit.n_parameters), bool(fit.converged), fit.warnings), fit.model.likelihood != "none"
+    record = Record(int(fit.n_parameters), bool(fit.converged), fit.warnings, agreement=fit.agreement)
+    scored = fit.model.likelihood != "none"
     if task.fold is None:
         return record._replace(bic=fit.bic(plan.whole)) if scored and "bic" in job.metrics else record
     if task.sizes is not None:

@@ -2,6 +2,7 @@
 
 import json
 import logging
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,20 +10,27 @@ import numpy as np
 
 from ..._support.archive import read_archive, restored_warnings, saved_warnings, write_archive
 from ..._support.files import PathLike, atomic
+from ...data.batch import Size
+from ...data.trials import Trials
 from ...errors import InputError, Notice, listed
 from ...inference.result import Fit
 from ...models.base import Model
 from ...models.tvdbn.model import TVDBN
+from ...version import __version__
+from ..identity import code_digest, data_digest, digest
 from ..scoring import Record
 
 _log = logging.getLogger("latentneuro")
 _MANIFEST = "sweep.json"
+# Recorded, but no reason to refuse a folder. One without "rules" is from 0.1.0.
+_WRITER = {"latentneuro": __version__, "rules": 2}
 # What a sweep or its command writes. Other files do no harm, and are left alone.
 _WRITTEN = (
     "fits",
     "scores",
     "sweep.*",
     "baselines.csv",
+    "surrogates.csv",
     "class_tests*",
     "best_fit*",
     "states.*",
@@ -36,7 +44,7 @@ class Folder:
 
     def __init__(self, path: PathLike, origin: dict[str, Any]) -> None:
         self.path = Path(path)
-        text = json.dumps(origin, indent=1, default=lambda value: value.item())
+        text = json.dumps(origin | _WRITER, indent=1, default=lambda value: value.item())
         if (self.path / _MANIFEST).exists():
             self._check_origin(json.loads(text))
         elif taken := sorted(file.name for pattern in _WRITTEN for file in self.path.glob(pattern)):
@@ -52,13 +60,15 @@ class Folder:
 
     def save(self, key: str, fit: Fit, record: Record) -> None:
         """The scores are written last: they mark the fit as finished."""
-        fit.save(self._file("fits", key))
-        write_archive(self._file("scores", key), "sweep scores", record._asdict() | saved_warnings(record.warnings))
+        fit.save(self._file("fits", key, fit.model))
+        content = record._asdict() | saved_warnings(record.warnings)
+        write_archive(self._file("scores", key, fit.model), "sweep scores", content)
 
     def record(self, key: str, model: Model) -> Record | None:
-        if (found := self._read("scores", key)) is None:
+        if (found := self._read("scores", key, model)) is None:
             return None
         content = found[1]
+        content.setdefault("agreement", None)
         notes = restored_warnings(content)
         errors = content["squared_error"]
         from_first_release = "warning_kinds" not in content
@@ -71,18 +81,18 @@ class Folder:
         return Record(**{name: content[name] for name in Record._fields})._replace(warnings=notes)
 
     def fit(self, key: str, model: Model) -> Fit | None:
-        found = self._read("fits", key)
+        found = self._read("fits", key, model)
         return None if found is None else Fit._from_content(found[1], model)
 
     def tidy(self) -> None:
         for file in self._left_by_a_kill:
             file.unlink(missing_ok=True)
 
-    def _file(self, kind: str, key: str) -> Path:
+    def _file(self, kind: str, key: str, model: Model) -> Path:
         return self.path / kind / f"{key}.npz"
 
-    def _read(self, kind: str, key: str) -> tuple[str, dict[str, Any]] | None:
-        if not (file := self._file(kind, key)).exists():
+    def _read(self, kind: str, key: str, model: Model) -> tuple[str, dict[str, Any]] | None:
+        if not (file := self._file(kind, key, model)).exists():
             return None
         try:
             return read_archive(file)
@@ -97,11 +107,34 @@ class Folder:
             raise InputError(f"{self.path / _MANIFEST} is damaged. Choose another output folder.") from None
         changes = [
             f"its {name} differ" if name in ("data", "models") else f"{name} was {found.get(name)!r}, not {value!r}"
-            for name, value in origin.items()
-            if found.get(name) != value
+            for name, value in (dict.fromkeys(found) | origin).items()
+            if found.get(name) != value and name not in _WRITER
         ]
         if changes:
             raise InputError(
                 f"{self.path} holds another sweep: {'; '.join(changes[:3])}. Choose another output folder, or delete "
                 "this one to start again."
             )
+
+
+class KeptFits(Folder):
+    """A comparison's fits. It refuses nothing: other data or settings get a subfolder, and other models other files."""
+
+    def __init__(self, path: PathLike, trials: Trials, settings: dict[str, Any]) -> None:
+        if Path(path).is_file():
+            raise InputError(f"{path} is a file. The output of a comparison is a folder.")
+        facts = [trials.tmin, trials.unit, trials.recipe]  # which a fit keeps, though no score depends on them
+        origin = {"data": digest([data_digest(trials), facts]), **settings}
+        super().__init__(Path(path) / "kept" / digest([origin, _WRITER])[:12], origin)
+        self._size = Size.of(trials)
+        self.tidy()
+
+    def _file(self, kind: str, key: str, model: Model) -> Path:
+        return super()._file(kind, f"{key}-{digest([model, code_digest(model, self._size)])[:10]}", model)
+
+
+def from_first_release(path: PathLike) -> bool:
+    """Whether the folder holds a sweep that 0.1.0 began."""
+    with suppress(OSError, TypeError, ValueError):
+        return "rules" not in json.loads((Path(path) / _MANIFEST).read_bytes())
+    return False

@@ -1,0 +1,119 @@
+"""What a fit remembers of its model and data, and the way between the user's channels and the model's."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..data.batch import Batch, Capacity, Layout, Size, pack
+from ..data.scaling import Scaling
+from ..data.subspace import Subspace
+from ..data.trials import Trials
+from ..errors import InputError, warn
+from ..models.base import Model, Values, compiled
+from ..models.derived import for_all_channels, for_kept_channels
+from ..models.description import build, describe
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Beside the parameters. For rank-deficient data, `scaling`, `size` and `channels` are of the kept channels."""
+
+    model: Model  # as the user gave it
+    scaling: Scaling
+    size: Size
+    channels: list[str]
+    sfreq: float | None
+    tmin: float
+    unit: str | None
+    recipe: tuple[dict[str, Any], ...]
+    n_samples: int
+    subspace: Subspace | None = None
+
+    @classmethod
+    def of(cls, model: Model, trials: Trials, measured: Scaling, subspace: Subspace | None = None) -> "Setup":
+        facts = trials.channels, trials.sfreq, trials.tmin, trials.unit, trials.recipe, int(trials.lengths.sum())
+        return cls(model, model.choose_scaling(measured), Size.of(trials), *facts, subspace)
+
+    @cached_property
+    def whole(self) -> "Setup":
+        """For all the user's channels. It describes parameters and data, but the model has no density there."""
+        if (found := self.subspace) is None:
+            return self
+        size = self.size._replace(n_channels=len(found.channels))
+        return replace(self, scaling=found.scaling, size=size, channels=found.channels, subspace=None)
+
+    @cached_property
+    def standard_model(self) -> Model:
+        """The model as compiled programs take it."""
+        if self.subspace is None or not self.model.start:
+            return self.model.in_standard_units(self.scaling, self.size)
+        start = for_kept_channels(self.whole.standard_model.start, self.model.parameters(self.size), self.subspace)
+        return replace(self.model, start=start).sized(self.size)
+
+    def modelled(self, trials: Trials) -> Trials:
+        """The kept channels, of data that have all the channels or already only those."""
+        if self.subspace is None or trials.n_channels == self.size.n_channels:
+            return trials
+        return self.subspace.reduced(trials)
+
+    def restore(self, standard: np.ndarray) -> np.ndarray:
+        """Values of all the channels in the user's units, from the model's."""
+        return (self.subspace or self.scaling).restore(standard)
+
+    def for_all_channels(self, standard: Values) -> Values:
+        """Parameters for all the channels, still in standardised units."""
+        if self.subspace is None:
+            return standard
+        return for_all_channels(standard, self.model.parameters(self.size), self.subspace)
+
+    def to_user(self, standard: Values) -> Values:
+        return self.model.to_user(self.for_all_channels(standard), self.whole.scaling, self.whole.size)
+
+    def to_standard(self, params: Values) -> Values:
+        standard = self.model.to_standard(params, self.whole.scaling, self.whole.size)
+        if self.subspace is None:
+            return standard
+        return for_kept_channels(standard, self.model.parameters(self.size), self.subspace)
+
+    def batch(self, trials: Trials, capacity: Capacity | None = None) -> tuple[Batch, Layout]:
+        """Trials of the kept channels standardised, packed and prepared, in the precision that JAX is set to."""
+        if capacity is not None and capacity.most_missing >= self.size.n_channels:
+            capacity = capacity._replace(most_missing=self.size.n_channels - 1)
+        batch, layout = pack(trials, self.scaling, capacity)
+        if self.model.has("prepare"):
+            batch = compiled(self.standard_model, "prepare", batch)
+        return batch, layout
+
+    def to_content(self) -> dict[str, Any]:
+        content = {name: getattr(self, name) for name in self.__dataclass_fields__} | {"model": describe(self.model)}
+        return content | ({"fingerprint": found} if (found := self.model.fingerprint(self.size)) else {})
+
+    @classmethod
+    def from_content(cls, content: dict[str, Any], like: Model | None = None) -> "Setup":
+        """`like` is as in `build`."""
+        subspace = content.get("subspace")
+        rebuilt: dict[str, Any] = {
+            "model": build(content["model"], "The saved model", like),
+            "scaling": Scaling(*content["scaling"]),
+            "size": Size(*content["size"]),
+            "recipe": tuple(content["recipe"]),
+            "subspace": subspace and Subspace(subspace[0], Scaling(*subspace[1]), *subspace[2:]),
+        }
+        setup = cls(**{name: (content | rebuilt)[name] for name in cls.__dataclass_fields__})
+        setup._check_fingerprint(content.get("fingerprint", {}))
+        return setup
+
+    def _check_fingerprint(self, saved: dict[str, list[float]]) -> None:
+        found = self.model.fingerprint(self.size) if saved else {}
+        changed = [
+            name
+            for name, values in saved.items()
+            if len(found.get(name, ())) != len(values) or not np.allclose(found[name], values, rtol=1e-6)
+        ]
+        if changed == ["prior"]:
+            text = "The fit was made under other priors than this model's. Its answers stand; a new fit would differ."
+            warn(text, "other_prior")
+        elif changed:
+            raise InputError(f"{self.model!r} is not the model that was saved: its function gives another density.")
