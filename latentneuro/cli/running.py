@@ -101,8 +101,9 @@ def write_surrogate_test(
         print("No model has several states, so there is nothing to test against surrogates.")
         return []
     # Draws would cost far more, and test the same thing.
-    method = engine if isinstance(engine := options.get("method"), EM) else "em"
-    result = surrogate_test(model, trials, count, **options | {"method": method})
+    if not isinstance(options.get("method"), EM):
+        options["method"] = "em"
+    result = surrogate_test(model, trials, count, **options)
     print(f"\n{result}", flush=True)
     table = pd.DataFrame({"data": ["real", *["surrogate"] * count], "gain": [result.gain, *result.surrogate_gains]})
     write_csv(table, out / "surrogates.csv")

@@ -48,7 +48,8 @@ def _allowing_for_neighbours(totals: np.ndarray, plain: Error) -> Error:
     """The largest error that a first-order autoregression implies, for the totals or for sums of neighbouring ones.
 
     A slow drift under much noise shows only in the sums. An error is raised only on evidence of a correlation, and a
-    few batches can look alike by chance, so without strong evidence they count as at least four.
+    few batches can look alike by chance, so without strong evidence they count as at least four. Even a random walk
+    counts as two and a half, which simulations show to be cautious enough.
     """
     found, count, certain = plain, len(totals), False
     while count == len(totals) or count >= _FEWEST_BATCHES:
@@ -58,7 +59,7 @@ def _allowing_for_neighbours(totals: np.ndarray, plain: Error) -> Error:
         certain |= evidence > _CERTAIN
         if evidence > _SUSPECT:
             unbiased = min(correlation + (1 + 4 * correlation) / count, 0.99)
-            effective = np.clip(count * (1 - unbiased) / (1 + unbiased), 2 if certain else 4, count)
+            effective = np.clip(count * (1 - unbiased) / (1 + unbiased), 2.5 if certain else 4, count)
             error = Error(float(np.sqrt(count * (sums @ sums) / (effective - 1))), float(effective - 1))
             found = max(found, error)
         count //= 2
