@@ -27,7 +27,7 @@ def usable_cores() -> int:
 
 
 def memory_limit() -> float:
-    """Bytes that one piece of work may use: LATENTNEURO_MEMORY_GB, or else three quarters of the machine's memory."""
+    """Bytes that one piece of work may use: LATENTNEURO_MEMORY_GB, or else three quarters of what is to be had."""
     if (limit := _own_limit.get()) is not None:
         return limit
     if text := os.environ.get(_VARIABLE):
@@ -36,8 +36,16 @@ def memory_limit() -> float:
         except ValueError:
             raise InputError(f"{_VARIABLE} must be a number of gigabytes, not {text!r}.") from None
     if hasattr(os, "sysconf"):
-        return 0.75 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        return 0.75 * min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), _allowed())
     return 16e9
+
+
+def _allowed() -> float:
+    """The bytes that `ulimit -v` and `ulimit -d` allow this process."""
+    import resource
+
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min((limit for limit in limits if limit != resource.RLIM_INFINITY), default=float("inf"))
 
 
 @contextmanager

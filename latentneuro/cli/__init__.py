@@ -1,5 +1,6 @@
 """The command line: thin commands over the API. Each imports what it needs when it runs."""
 
+import io
 import logging
 import os
 import re
@@ -29,7 +30,9 @@ _COMMANDS = {
     "network": "Estimate a time-varying network and rank channels by centrality.",
     "stage": "Learn named stages from labelled subjects, or stage new ones.",
 }
-_OPTION = re.compile(r"(?<![\w(.])(variable|layout|sfreq|channels|labels|groups|split|encoding|decimal)=([.,;)]?) ?")
+_OPTION = re.compile(
+    r"(?<![\w(.])(variable|layout|sfreq|channels|labels|groups|split|encoding|decimal|unit)=([.,;)]?) ?"
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -43,6 +46,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for order, (name, summary) in enumerate(_COMMANDS.items()):
         app.command(f"{__name__}.{name}:{name}", name=name, help=summary, sort_key=order)
     _keep_compiled_programs()
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        # A name may have letters that the terminal's code page lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     os.environ.setdefault("MPLBACKEND", "Agg")
     log, handler = logging.getLogger("latentneuro"), logging.StreamHandler()
     log.setLevel(logging.INFO)
@@ -89,7 +95,7 @@ def _stopping_at_an_interrupt() -> Iterator[None]:
 
 def _with_flags(message: object) -> str:
     """A message with the options of the Python API spelled as flags."""
-    return _OPTION.sub(r"--\1\2 ", str(message)).rstrip()
+    return _OPTION.sub(r"--\1\2 ", str(message).replace("keep_bad=True", "--keep-bad")).rstrip()
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

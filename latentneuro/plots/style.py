@@ -11,6 +11,7 @@ from matplotlib.colors import to_hex
 
 from .._support.files import PathLike, atomic
 from ..errors import InputError
+from .fonts import provide_for
 
 # Okabe and Ito's palette, then Tol's muted one: both stay distinct under the common kinds of colour blindness.
 _PALETTE = (
@@ -36,7 +37,8 @@ def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 3.6)) -> Axes:
 
 
 def literal(text: Any) -> str:
-    """A user's name or label, escaped so that matplotlib does not read it as mathematics."""
+    """A user's name or label, escaped so that matplotlib does not read it as mathematics, and given a font."""
+    provide_for(str(text))
     return str(text).replace("$", r"\$")
 
 
