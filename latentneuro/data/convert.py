@@ -5,8 +5,11 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError, listed, warn
 from .chunks import columns
+from .stamps import leads
 from .trials import Trials, comes_from
 
 
@@ -47,8 +50,22 @@ def join(parts: Sequence[Trials], names: Sequence[str]) -> Trials:
         _check_alike(first, part, f"{names[0]} and {name}")
     shared, picks = _shared_channels(parts, names)
     if len({round(part.tmin, 9) for part in parts}) > 1:
-        warn(f"The trials start at different times (tmin); that of {names[0]}, {first.tmin:g} s, is used for all.")
+        if first.sfreq and all(part.tmin <= 0 and part.inputs is None for part in parts):
+            starts = np.array([part.tmin for part in parts])
+            parts = [_led(part, lead) for part, lead in zip(parts, leads(starts, first.sfreq), strict=True)]
+            first = parts[0]
+        else:
+            warn(
+                f"The trials start at different times (tmin); that of {names[0]}, {first.tmin:g} s, is used for all.",
+                "clock",
+            )
     per_trial = {field: _concatenated(parts, names, field) for field in ("labels", "groups", "onsets", "inputs")}
+    for field in ("elapsed", "origins"):
+        values = [getattr(part, field) for part in parts]
+        if any(value is not None for value in values):
+            pairs = zip(parts, values, strict=True)
+            per_trial[field] = np.concatenate([np.zeros(len(part)) if own is None else own for part, own in pairs])
+    types = {name: kind for part in reversed(parts) for name, kind in (part.channel_types or {}).items()}
     events = [trial for part in parts for trial in part.events or [[] for _ in part.arrays]]
     return Trials(
         [columns(array, pick) for part, pick in zip(parts, picks, strict=True) for array in part.arrays],
@@ -58,7 +75,22 @@ def join(parts: Sequence[Trials], names: Sequence[str]) -> Trials:
         events=events if any(part.events is not None for part in parts) else None,
         unit=first.unit if len({part.unit for part in parts}) == 1 else None,
         recipe=first.recipe,
+        channel_types=types or None,
         **per_trial,
+    )
+
+
+def _led(trials: Trials, lead: int) -> Trials:
+    """The trials with `lead` missing samples before each."""
+    if not lead:
+        return trials
+    seconds = lead / (trials.sfreq or 1.0)
+    return trials.replace(
+        data=[np.vstack([np.full((lead, trials.n_channels), np.nan), array]) for array in trials.arrays],
+        tmin=trials.tmin - seconds,
+        onsets=None if trials.onsets is None else trials.onsets - seconds,
+        events=trials.events
+        and [[event._replace(onset=event.onset + seconds) for event in found] for found in trials.events],
     )
 
 

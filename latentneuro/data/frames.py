@@ -2,14 +2,16 @@
 
 import logging
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import InputError, listed, warn
-from .channels import Wanted, choose_channels
-from .clock import events_from_labels, label_text, on_grid, runs, seconds_in_unit, timing
+from .channels import Wanted, choose_channels, kind_from_name
+from .clock import Event, events_from_labels, label_text, on_grid, runs, seconds_in_unit, states_unit
+from .stamps import in_seconds, timing, unbroken
+from .triggers import is_analogue
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,6 +23,12 @@ _USUAL_NAMES = {
     "groups": r"(group|subject|session|participant)s?[ _.-]?(id)?",
     "row number": r"unnamed: 0|index|sample|sample[ _](index|number)",
 }
+_MARKER = r"(stim|stimulus|sti|trig|trigger|marker|event|annotation)s?[ _.-]?(\d*|channel|id|code|value(int)?)|elements"
+
+
+def names_subjects(name: str) -> bool:
+    """Whether groups of this name hold across files. Session 1 of one file is not session 1 of the next."""
+    return name.casefold().startswith(("subject", "participant", "groups"))
 
 
 def role_of(name: Any) -> str | None:
@@ -40,28 +48,82 @@ def from_frame(
     trial: str | None = None,
     labels: str | None = None,
     groups: str | None = None,
+    kinds: Mapping[str, str] | None = None,
+    among_files: bool = False,
 ) -> dict[str, Any]:
-    """Columns for the time, trial, label and group are found by their usual names unless they are named here."""
+    """Columns for the time, trial, label and group are found by their usual names unless they are named here.
+
+    Args:
+        kinds: The types of the columns whose names do not give them away.
+        among_files: The table is one of several, so only a subject's name is kept as the group.
+    """
     frame = _index_as_columns(frame).rename(columns=lambda name: str(name).strip())
     if frame.empty:
         raise InputError(f"The table has no data: {len(frame)} rows and {frame.shape[1]} columns.")
-    if frame.columns.has_duplicates:
-        raise InputError(f"The table has several columns named {listed(frame.columns[frame.columns.duplicated()])}.")
+    frame, repeated = _told_apart(frame)
     roles = _roles(list(frame.columns), {"time": time, "trial": trial, "labels": labels, "groups": groups})
-    names = _channel_columns(frame, roles.values(), channels)
+    names = _channel_columns(frame, roles.values(), channels, kinds or {})
+    if clashes := dict.fromkeys(repeated[name] for name in (*names, *roles.values()) if name in repeated):
+        raise InputError(f"Several columns are named {listed(clashes)}. Give each its own name.")
     values = frame[names].to_numpy(dtype=np.float64, na_value=np.nan)
-    clock = _seconds(frame[roles["time"]]) if "time" in roles else None
-    rows = _rows_of_trials(frame, roles, clock)
+    clock, date = _seconds(frame[roles["time"]]) if "time" in roles else (None, 0.0)
+    whole = rows = _rows_of_trials(frame, roles, clock)
+    owners = np.arange(len(rows))
     numbers = [np.arange(len(chosen)) for chosen in rows]
     facts: dict[str, Any] = {"sfreq": sfreq}
     if clock is not None:
-        numbers, facts = timing([clock[chosen] for chosen in rows], f"Column {roles['time']!r}", sfreq)
-    if "groups" in roles:
+        if "trial" not in roles:
+            pieces = [unbroken(clock[chosen]) for chosen in whole]
+            rows = [chosen[piece] for chosen, own in zip(whole, pieces, strict=True) for piece in own]
+            owners = np.repeat(owners, [len(own) for own in pieces])
+        numbers, facts = timing(
+            [clock[chosen] for chosen in rows],
+            f"Column {roles['time']!r}",
+            sfreq,
+            unit_stated=states_unit(roles["time"]) or frame[roles["time"]].dtype.kind not in "iuf",
+            aligned="trial" in roles,
+            owners=owners,
+        )
+        if "origins" in facts:
+            facts |= {name: facts[name] + date for name in ("onsets", "origins")}
+    if "groups" in roles and (groups or not among_files or names_subjects(roles["groups"])):
         facts["groups"] = _plain(frame[roles["groups"]].ffill())[[chosen[0] for chosen in rows]]
     if "labels" in roles:
-        facts |= _labels(frame[roles["labels"]], rows, numbers, facts["sfreq"], "trial" in roles)
+        column = frame[roles["labels"]]
+        if (found := _trial_labels(column, whole, "trial" in roles)) is None:
+            every, pairs = _plain(column), zip(rows, numbers, strict=True)
+            facts["events"] = [events_from_labels(every[chosen], facts["sfreq"], number) for chosen, number in pairs]
+        elif found:
+            facts["labels"] = [found[owner] for owner in owners]
+    markers = [name for name in frame.columns if re.fullmatch(_MARKER, name.casefold()) and name not in roles.values()]
+    if "events" not in facts and any(events := _marker_events(frame[markers], rows, numbers, facts["sfreq"])):
+        facts["events"] = events
     arrays = [on_grid(values[chosen], number) for chosen, number in zip(rows, numbers, strict=True)]
     return {"data": arrays, "channels": names, **facts}
+
+
+def _told_apart(frame: "pd.DataFrame") -> tuple["pd.DataFrame", dict[str, str]]:
+    """Number the columns that share a name, which is a fault only if one is used. Also gives their old names."""
+    shared = frame.columns.duplicated(keep=False)
+    later = frame.columns.duplicated()
+    names = [f"{name} ({at + 1})" if later[at] else name for at, name in enumerate(frame.columns)]
+    return frame.set_axis(names, axis=1), {names[at]: frame.columns[at] for at in np.flatnonzero(shared)}
+
+
+def _marker_events(
+    markers: "pd.DataFrame", rows: list[np.ndarray], numbers: list[np.ndarray], sfreq: float | None
+) -> list[list[Event]]:
+    """An event wherever a marker column takes a new value other than zero."""
+    events: list[set[Event]] = [set() for _ in rows]
+    for name, column in markers.items():
+        if column.dtype.kind in "iuf" and is_analogue(np.nan_to_num(column.to_numpy(np.float64, na_value=np.nan))):
+            warn(f"No events were taken from column {name!r}: it varies like a signal, and holds no codes.", "events")
+            continue
+        values = _plain(column)
+        for own, chosen, number in zip(events, rows, numbers, strict=True):
+            found = events_from_labels(values[chosen], sfreq, number)
+            own.update(event._replace(duration=0.0) for event in found if event.label not in ("0", "False"))
+    return [sorted(own) for own in events]
 
 
 def _index_as_columns(frame: "pd.DataFrame") -> "pd.DataFrame":
@@ -89,20 +151,25 @@ def _roles(columns: list[str], given: dict[str, str | None]) -> dict[str, str]:
     return roles
 
 
-def _channel_columns(frame: "pd.DataFrame", used: Collection[str], wanted: Wanted) -> list[str]:
+def _channel_columns(
+    frame: "pd.DataFrame", used: Collection[str], wanted: Wanted, kinds: Mapping[str, str]
+) -> list[str]:
     import pandas as pd
 
     names = [name for name in frame.columns if name not in used]
+    kinds = {name: kinds.get(name) or kind_from_name(name, whole=True) for name in names}
     if wanted is None:
         text = [name for name in names if role_of(name) or _is_text(frame[name])]
         if text:
             _log.info("Left out %s: not measurements.", listed(text))
-        if doubtful := [name for name in text if not role_of(name) and _starts_with_digit(frame[name])]:
+        if doubtful := [
+            name for name in text if not role_of(name) and not kinds[name] and _starts_with_digit(frame[name])
+        ]:
             warn(f"Left out {listed(doubtful)}: {frame[doubtful[0]].dropna().iloc[0]!r} is not a plain number.")
         names = [name for name in names if name not in text]
     if not names:
         raise InputError(f"The table has no column of numbers to model. Its columns are {listed(frame.columns, 20)}.")
-    names = [names[index] for index in choose_channels(names, wanted)]
+    names = [names[at] for at in choose_channels(names, wanted, [kinds[name] for name in names], guessed=names)]
     for name in names:
         column = frame[name]
         if column.dtype.kind == "c":
@@ -131,7 +198,8 @@ def _starts_with_digit(column: "pd.Series") -> bool:
     return any(isinstance(cell, str) and re.match(r"\W{0,2}\d", cell) for cell in column.dropna().iloc[:1])
 
 
-def _seconds(column: "pd.Series") -> np.ndarray:
+def _seconds(column: "pd.Series") -> tuple[np.ndarray, float]:
+    """The times, and for dates the seconds since 1970 from which they are counted."""
     import pandas as pd
 
     if column.dtype.kind not in "mM":
@@ -140,7 +208,8 @@ def _seconds(column: "pd.Series") -> np.ndarray:
         if (absent := column.index[column.isna() | np.isinf(numbers)]).size:
             raise InputError(f"Column {column.name!r} has no time at {_place(absent)}. Every sample needs one.")
         if wrong.empty:
-            return numbers.to_numpy(dtype=np.float64, na_value=np.nan) * (seconds_in_unit(str(column.name)) or 1.0)
+            unit = seconds_in_unit(str(column.name)) or 1.0
+            return in_seconds(numbers.to_numpy(np.float64, na_value=np.nan), unit, f"Column {column.name!r}"), 0.0
         try:
             clock_times = str(wrong.iloc[0])[:3].count(":")
             column = pd.to_timedelta(column) if clock_times else pd.to_datetime(column, format="ISO8601", utc=True)
@@ -149,7 +218,10 @@ def _seconds(column: "pd.Series") -> np.ndarray:
                 f"Column {column.name!r} holds {wrong.iloc[0]!r} at {_place(wrong.index)}. "
                 "Times are numbers, hh:mm:ss, or ISO dates such as 2024-02-01 13:00:00.250."
             ) from None
-    return (column - column.iloc[0] if column.dtype.kind == "M" else column).dt.total_seconds().to_numpy()
+    if column.dtype.kind == "M":
+        first = column.iloc[0]
+        return (column - first).dt.total_seconds().to_numpy(), 0.0 if pd.isna(first) else first.timestamp()
+    return column.dt.total_seconds().to_numpy(), 0.0
 
 
 def _rows_of_trials(frame: "pd.DataFrame", roles: dict[str, str], clock: np.ndarray | None) -> list[np.ndarray]:
@@ -172,19 +244,18 @@ def _rows_of_trials(frame: "pd.DataFrame", roles: dict[str, str], clock: np.ndar
     return stretches
 
 
-def _labels(
-    column: "pd.Series", rows: list[np.ndarray], numbers: list[np.ndarray], sfreq: float | None, has_trials: bool
-) -> dict[str, Any]:
+def _trial_labels(column: "pd.Series", rows: list[np.ndarray], has_trials: bool) -> list[Any] | None:
+    """A label for each trial; none if the column is empty, and None if it changes over time."""
     values = _plain(column)
     known = column.notna().to_numpy()
     seen = [np.unique(values[chosen[known[chosen]]]) for chosen in rows]
     if not known.any():
         warn(f"Column {column.name!r} is empty, so there are no labels.")
-        return {}
+        return []
     if all(len(labels) <= 1 for labels in seen) and (has_trials or known.all()):
         if unlabelled := [index for index, labels in enumerate(seen) if not len(labels)]:
             warn(f"Column {column.name!r} is empty for trial {listed(unlabelled)} (counted from 0).")
-        return {"labels": [labels[0] if len(labels) else "" for labels in seen]}
+        return [labels[0] if len(labels) else "" for labels in seen]
     if has_trials:
         index = next(index for index, labels in enumerate(seen) if len(labels) > 1)
         warn(
@@ -193,8 +264,7 @@ def _labels(
         )
     else:
         _log.info("Column %r changes over time, so its values become events.", column.name)
-    pairs = zip(rows, numbers, strict=True)
-    return {"events": [events_from_labels(values[chosen], sfreq, number) for chosen, number in pairs]}
+    return None
 
 
 def _plain(column: "pd.Series") -> np.ndarray:

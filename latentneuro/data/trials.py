@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from .._support.machine import check_memory
 from .._support.summary import Summarised
-from ..errors import InputError, check_number, listed
+from ..errors import InputError, check_number, listed, warn
 from .chunks import pieces
 from .clock import Event
 from .frames import from_frame
 from .mne_objects import from_epochs, from_raw
+from .stretches import for_each_stretch
 
 
 class Trials(Summarised):
@@ -34,6 +35,11 @@ class Trials(Summarised):
         events: For each trial, its list of `(onset, duration, label)`.
         unit: The unit of the values, for figures.
         recipe: The feature steps that made these data, as plain dictionaries. A fit saves them.
+        elapsed: Only where the trials are the stretches of a recording with pauses: for each, the seconds since the
+            recording's first sample.
+        origins: For each trial, what to subtract from its onset to get its place in MNE's Raw, which closes pauses
+            up. NaN if that is unknown, as for MNE Epochs.
+        channel_types: The type of each channel by its name, such as "eeg" or "mag". A common average keeps to one.
     """
 
     def __init__(
@@ -50,11 +56,20 @@ class Trials(Summarised):
         events: Sequence[Iterable[tuple[float, float, str]]] | None = None,
         unit: str | None = None,
         recipe: Iterable[Mapping[str, Any]] = (),
+        elapsed: ArrayLike | None = None,
+        origins: ArrayLike | None = None,
+        channel_types: Mapping[str, str] | None = None,
     ) -> None:
         if (own := _own_arguments(data)) is not None:
             given = {"sfreq": sfreq, "labels": labels, "channels": channels, "groups": groups, "inputs": inputs}
             given |= {"tmin": tmin or None, "onsets": onsets, "events": events, "unit": unit, "recipe": recipe or None}
-            Trials.__init__(self, **own | {name: value for name, value in given.items() if value is not None})
+            given |= {"elapsed": elapsed, "origins": origins, "channel_types": channel_types}
+            given = {name: value for name, value in given.items() if value is not None}
+            if sfreq is not None:
+                check_number("sfreq", sfreq, above=0)
+                if own.get("sfreq") and not np.isclose(sfreq, own["sfreq"], rtol=1e-3):
+                    warn(f"sfreq={sfreq:g} replaces the data's own {own['sfreq']:g} Hz. Nothing is resampled.", "clock")
+            Trials.__init__(self, **own | (for_each_stretch(given, own) if "elapsed" in own else given))
             return
         self.arrays = _arrays(data, "data")
         self.channels = _channel_names(channels, self.arrays[0].shape[1])
@@ -66,6 +81,9 @@ class Trials(Summarised):
         self.labels = _per_trial("labels", labels, len(self))
         self.groups = _per_trial("groups", groups, len(self))
         self.onsets = _per_trial("onsets", onsets, len(self))
+        self.elapsed = _per_trial("elapsed", elapsed, len(self))
+        self.origins = _per_trial("origins", origins, len(self))
+        self.channel_types = None if channel_types is None else dict(channel_types)
         self.inputs = None if inputs is None else _inputs(inputs, self.lengths)
         if events is not None and len(events) != len(self):
             raise InputError(f"events needs one list for each of the {len(self)} trials, but has {len(events)}.")
@@ -91,6 +109,11 @@ class Trials(Summarised):
     def replace(self, **changes: Any) -> "Trials":
         """A copy with some of the constructor's arguments changed."""
         kept = {name: value for name, value in vars(self).items() if name != "arrays"}
+        if changes.get("channels") is not None and self.channel_types:
+            changes["channels"] = names = _names(changes["channels"])
+            if "data" not in changes and len(names) == self.n_channels:
+                types = (self.channel_types.get(name, "") for name in self.channels)
+                kept["channel_types"] = dict(zip(names, types, strict=True))
         return Trials(**{"data": self.arrays, **kept, **changes})
 
     def __len__(self) -> int:
@@ -107,7 +130,7 @@ class Trials(Summarised):
         # The values were checked once; a subset needs no second pass over them.
         subset = object.__new__(Trials)
         vars(subset).update(vars(self))
-        for name in ("arrays", "inputs", "events", "labels", "groups", "onsets"):
+        for name in ("arrays", "inputs", "events", "labels", "groups", "onsets", "elapsed", "origins"):
             values = getattr(self, name)
             if values is not None:
                 setattr(subset, name, values[chosen] if isinstance(values, np.ndarray) else [values[i] for i in chosen])
@@ -150,6 +173,8 @@ def stretches(trials: Trials, places: list[tuple[int, slice]]) -> Trials:
         data=[trials.arrays[trial][samples] for trial, samples in places],
         inputs=trials.inputs and [trials.inputs[trial][samples] for trial, samples in places],
         onsets=None,
+        elapsed=None,
+        origins=None,
         events=None,
     )
 
@@ -243,10 +268,14 @@ def _refuse_infinity(arrays: list[np.ndarray], channels: list[str]) -> None:
                 )
 
 
+def _names(channels: Iterable[Any]) -> list[str]:
+    return [channels] if isinstance(channels, str) else [str(name) for name in channels]
+
+
 def _channel_names(channels: Iterable[Any] | None, count: int) -> list[str]:
     if channels is None:
         return [f"ch{index}" for index in range(count)]
-    names = [channels] if isinstance(channels, str) else [str(name) for name in channels]
+    names = _names(channels)
     if len(names) != count:
         raise InputError(
             f"channels has {len(names)} names, but the data have {count} channels. Channels are the last axis."

@@ -22,8 +22,8 @@ _ROWS_TO_SNIFF = 500
 _CELLS_IN_A_BLOCK = 2**19
 
 
-def read_table(path: Path, encoding: str | None, decimal: str | None) -> tuple[pd.DataFrame, bool]:
-    """A table of mostly numbers, and whether it had a header."""
+def read_table(path: Path, encoding: str | None, decimal: str | None) -> tuple[pd.DataFrame, bool, str]:
+    """A table of mostly numbers, whether it had a header, and the text above it."""
     delimiter, rows = _rows(path, encoding)
     start = list(islice(rows, _ROWS_TO_SNIFF))
     sample = [[cell.strip() for cell in cells] for _, cells in start]
@@ -39,14 +39,15 @@ def read_table(path: Path, encoding: str | None, decimal: str | None) -> tuple[p
     # Identifiers such as 007 stay as they were typed until the whole column is known.
     typed = [at for at, name in enumerate(names) if role_of(name) in ("trial", "labels", "groups")]
     blocks = []
-    body = _even(chain(start[first:], rows), len(names))
+    body = _even(chain(start[first:], rows), len(names), optional=int(names[-1] == "Elements"))
     while block := list(islice(body, max(1, _CELLS_IN_A_BLOCK // len(names)))):
         text = _frame(block, len(names))
         blocks.append(pd.DataFrame({at: text[at] if at in typed else _numbers(text[at], mark) for at in text}))
     table = pd.concat(blocks)
     for at in typed:
         table[at] = _identifiers(table[at], names[at], mark)
-    return _named(table, names, header is not None), header is not None
+    preamble = "\n".join(delimiter.join(cells) for cells in sample[:skipped])
+    return _named(table, names, header is not None), header is not None, preamble
 
 
 def read_text_table(path: Path, key: str, numeric: Sequence[str], encoding: str | None) -> pd.DataFrame:
@@ -92,12 +93,15 @@ def _rows(path: Path, encoding: str | None) -> tuple[str, Lines]:
     return delimiter, rows()
 
 
-def _even(rows: Lines, width: int) -> Lines:
-    """Rows of `width` cells. A short row is refused, since nothing tells which of its cells is the absent one."""
+def _even(rows: Lines, width: int, optional: int = 0) -> Lines:
+    """Rows of `width` cells. A short row is refused, since nothing tells which of its cells is the absent one.
+
+    The last `optional` cells may be absent: Mind Monitor writes its last column only in rows that have an event.
+    """
     for line, cells in rows:
         if cells[0].startswith("# ") and not any(cells[1:]):
             continue
-        if len(cells) < width:
+        if len(cells) < width - optional:
             cause = "The file is truncated, or ends in a note" if next(rows, None) is None else "A row is incomplete"
             raise InputError(f"{cause}: line {line} has {len(cells)} of {width} cells ({listed(cells, 3)[:80]}).")
         if any(map(str.strip, cells[width:])):
@@ -105,7 +109,7 @@ def _even(rows: Lines, width: int) -> Lines:
                 f"Line {line} has {len(cells)} cells, but the table has {width} columns. Decimal commas need "
                 "semicolons between cells, and text with a comma needs quotation marks."
             )
-        yield line, cells[:width]
+        yield line, cells[:width] + [""] * (width - len(cells))
 
 
 def _frame(rows: list[tuple[int, list[str]]], width: int) -> pd.DataFrame:
@@ -127,7 +131,6 @@ def _names(header: list[str], rows: list[list[str]], delimiter: str) -> list[str
     if all(len(row) == len(names) + 1 and row[-1] for row in rows) and rows[0][0] == "1":
         # R writes no name above its row numbers.
         names = ["", *names]
-    _refuse_repeats(names)
     return names
 
 

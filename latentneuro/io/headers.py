@@ -1,6 +1,7 @@
 """What EDF and BrainVision headers promise. MNE reads the samples, but reads a cut file without complaint."""
 
 import re
+from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,15 +23,24 @@ class EdfSignal(NamedTuple):
         return self.unit in _VOLTS
 
 
-def truncated(evidence: str) -> InputError:
+class EdfHeader(NamedTuple):
+    signals: list[EdfSignal]
+    size: int
+    record_size: int
+    record_seconds: float
+    annotations: list[tuple[int, int]]  # the offset and size of each annotation signal within a record
+    discontinuous: bool
+
+
+def truncated(evidence: str, library: str = "MNE") -> InputError:
     return InputError(
-        f"The recording is truncated: {evidence}. Copy it again. To use what is left, open it with MNE and pass that "
-        "object to ln.fit."
+        f"The recording is truncated: {evidence}. Copy it again. To use what is left, open it with {library} and pass "
+        "that to ln.fit."
     )
 
 
-def edf_signals(path: Path) -> list[EdfSignal]:
-    """The unit and rate of each signal of an EDF or BDF file, which must be as long as its header says."""
+def edf_header(path: Path) -> EdfHeader:
+    """The header of an EDF or BDF file, which must be as long as it says."""
     size = path.stat().st_size
     with path.open("rb") as file:
         head = file.read(_EDF_BLOCK)
@@ -47,29 +57,38 @@ def edf_signals(path: Path) -> list[EdfSignal]:
     names, units, samples = field(0, 16), field(96, 8), [int(number) for number in field(216, 8)]
     records, seconds = int(_text(head[236:244])), float(_text(head[244:252])) or 1.0
     # A recorder that was not stopped leaves -1 as the count, which promises nothing.
-    promised = _EDF_BLOCK * (count + 1) + records * sum(samples) * (2 if head.startswith(b"0") else 3)
+    width = 2 if head.startswith(b"0") else 3
+    promised = _EDF_BLOCK * (count + 1) + records * sum(samples) * width
     if size < promised:
         raise truncated(f"its header promises {promised} bytes, and it has {size}")
-    return [
-        EdfSignal(unit, number / seconds)
-        for name, unit, number in zip(names, units, samples, strict=True)
-        if name not in ("EDF Annotations", "BDF Annotations")
-    ]
+    notes = [at for at, name in enumerate(names) if name in ("EDF Annotations", "BDF Annotations")]
+    return EdfHeader(
+        signals=[EdfSignal(units[at], samples[at] / seconds) for at in range(count) if at not in notes],
+        size=_EDF_BLOCK * (count + 1),
+        record_size=sum(samples) * width,
+        record_seconds=seconds,
+        annotations=[(sum(samples[:at]) * width, samples[at] * width) for at in notes],
+        discontinuous=head[192:197] in (b"EDF+D", b"BDF+D"),
+    )
 
 
-def edf_has_gaps(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(_EDF_BLOCK)[192:197] in (b"EDF+D", b"BDF+D")
+def brainvision_resumes(path: Path, sfreq: float, n_times: int) -> list[tuple[float, float]]:
+    """`(stored seconds, clock seconds)` for each new segment whose date shows a pause."""
+    markers = [fields for fields in _markers(path) if fields[0] == "New Segment" and len(fields) > 5]
+    dated = [(int(fields[2]) - 1, fields[5]) for fields in markers if re.fullmatch(r"[12]\d{19}", fields[5])]
+    dates = [(sample, datetime.strptime(date, "%Y%m%d%H%M%S%f")) for sample, date in sorted(dated) if sample < n_times]
+    resumes = [(0.0, 0.0)]
+    for sample, date in dates[1:]:
+        stored = sample / sfreq
+        clock = dates[0][0] / sfreq + (date - dates[0][1]).total_seconds()
+        if clock - resumes[-1][1] > stored - resumes[-1][0] + 0.5 / sfreq and stored > resumes[-1][0]:
+            resumes.append((stored, clock))
+    return resumes
 
 
 def check_brainvision(path: Path) -> None:
     """Refuse a header whose data or marker file is missing, or whose data are cut short."""
-    content = path.read_bytes()
-    try:
-        text = content.decode()
-    except UnicodeDecodeError:
-        text = content.decode("latin-1")
-    settings = {key.lower(): value.strip() for key, value in re.findall(r"^(\w+)\s*=(.*)$", text, re.MULTILINE)}
+    settings = _settings(path)
     if "datafile" not in settings:
         raise InputError("The header names no DataFile, so it is truncated or not a BrainVision header.")
     for key, role in (("datafile", "data"), ("markerfile", "marker")):
@@ -83,6 +102,29 @@ def check_brainvision(path: Path) -> None:
         samples, rest = divmod((path.parent / settings["datafile"]).stat().st_size, frame)
         if rest or samples < int(settings.get("datapoints") or 1):
             raise truncated(f"{settings['datafile']} ends after {samples + rest / frame:.10g} samples")
+        last = max((int(fields[2]) for fields in _markers(path)), default=0)
+        # A recorder can write a marker as it stops. One that is far later shows that samples were lost.
+        if "datapoints" not in settings and (last - samples) * float(settings["samplinginterval"]) > 1e6:
+            raise truncated(f"{settings['datafile']} ends after {samples} samples, and there is a marker at {last}")
+
+
+def _decoded(path: Path) -> str:
+    content = path.read_bytes()
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode("latin-1")
+
+
+def _settings(path: Path) -> dict[str, str]:
+    return {key.lower(): value.strip() for key, value in re.findall(r"^(\w+)\s*=(.*)$", _decoded(path), re.MULTILINE)}
+
+
+def _markers(path: Path) -> list[list[str]]:
+    """The type, description, position, size, channel and date of each marker of a BrainVision header."""
+    name = _settings(path).get("markerfile")
+    lines = re.findall(r"^Mk\d+=(.*)$", _decoded(path.parent / name), re.MULTILINE) if name else []
+    return [[field.strip() for field in line.split(",")] for line in lines]
 
 
 def _text(field: bytes) -> str:

@@ -17,9 +17,11 @@ import scipy.sparse
 from ..data.chunks import gather, is_large
 from ..data.clock import label_text
 from ..data.trials import Trials
-from ..errors import InputError, listed
+from ..errors import InputError, listed, warn
+from . import eeglab
+from .companions import described
 from .options import Options
-from .variables import choose_signal, described, from_variables, matrices_among
+from .variables import choose_signal, from_variables, matrices_among
 
 _log = logging.getLogger("latentneuro")
 # The histories and sensor positions inside FieldTrip and EEGLAB structures hold many arrays and no signal.
@@ -38,6 +40,11 @@ def read(path: Path, options: Options) -> Trials:
             f"{error} {listed(wanted)} cannot be read: save tables, strings and other objects as plain arrays, and "
             "cell or struct arrays as one row."
         ) from None
+    if options.variable is None and wanted and name.rpartition(".")[2] not in ("data", "trial", "avg"):
+        warn(
+            f"Took {name!r} as the signal, but {listed(wanted)} could not be read and may be the real one.",
+            "implausible",
+        )
     variables[name] = _unsqueezed(path, name, variables[name])
     prefix = name[: name.rfind(".") + 1]
     fields = {key.removeprefix(prefix): value for key, value in variables.items() if key.startswith(prefix)}
@@ -47,7 +54,14 @@ def read(path: Path, options: Options) -> Trials:
         if "chanlocs.labels" in fields:
             variables[f"{prefix}ch_names"] = fields["chanlocs.labels"]
         order = ("channels", "time", "trials")[: variables[name].ndim]
-        return from_variables(variables, name, options, convention=(order, "EEGLAB's convention"))
+        if "xmin" in fields and len(order) == 3:
+            variables.setdefault(f"{prefix}tmin", fields["xmin"])
+        events = {key.removeprefix("event."): value for key, value in fields.items() if key.startswith("event.")}
+        field = options.labels if options.labels in events else None
+        own = replace(options, labels=None) if field else options
+        trials = from_variables(variables, name, own, convention=(order, "EEGLAB's convention"))
+        marked = eeglab.with_events(trials, events, field, options.keep_bad)
+        return marked if trials.labels is None or len(trials) == 1 else marked.replace(labels=trials.labels)
     if "epochStarts" in fields or (name == "D.data" and isinstance(variables[name], list)):
         return _datahigh(variables, name, options, holds_spikes="type" not in fields)
     return from_variables(variables, name, options)
@@ -106,6 +120,11 @@ def _streamed(dataset: Any, progress: bool) -> np.ndarray:
 
 def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+        if all({"trial", "label"} <= item.keys() for item in value):
+            # A cell of FieldTrip structures, each under the name that MATLAB would give it.
+            for number, item in enumerate(value, 1):
+                yield from _flattened(f"{name}{{{number}}}", item)
+            return
         value = {field: [item.get(field) for item in value] for field in value[0]}
     if isinstance(value, dict):
         for field in sorted(value.keys() - _BOOKKEEPING):
@@ -135,7 +154,7 @@ def _cells(items: list[Any]) -> Any:
 
 def _unsqueezed(path: Path, name: str, value: Any) -> Any:
     """Give an array back its axes of length 1, which pymatreader drops."""
-    if isinstance(value, list | np.memmap) or not value.size:
+    if isinstance(value, list | np.memmap) or not value.size or "{" in name:
         return value
     top, *fields = name.split(".")
     if h5py.is_hdf5(path):
@@ -181,7 +200,13 @@ def _fieldtrip(variables: dict[str, Any], name: str, prefix: str, options: Optio
         _log.info("%r is read as %s, going by FieldTrip's convention.", name, " x ".join(options.layout or ()))
     trials = from_variables(variables, name, options)
     if (samples := variables.get(f"{prefix}sampleinfo")) is not None and trials.sfreq and samples.size == 2 * count:
-        return trials.replace(onsets=(samples.reshape(count, 2)[:, 0] - 1.0) / trials.sfreq)
+        # Counted back from the last sample, since a trial may have gained missing ones at its start.
+        times = variables[f"{prefix}time"]
+        padded = isinstance(times, list) and (trials.lengths != [np.size(own) for own in times]).any()
+        first, last = samples.reshape(count, 2).T.astype(float)
+        starts = last - trials.lengths if padded else first - 1
+        if len(trials) == count:
+            return trials.replace(onsets=starts / trials.sfreq, origins=None)
     return trials
 
 

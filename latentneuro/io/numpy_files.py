@@ -8,8 +8,9 @@ import numpy as np
 from ..data.chunks import is_large
 from ..data.trials import Trials
 from ..errors import InputError, listed, warn
+from .companions import described
 from .options import Options
-from .variables import choose_signal, described, from_variables, matrices_among
+from .variables import choose_signal, from_variables, matrices_among
 
 _PICKLED = (
     "Python objects, which only unpickling could read, and that can run any code. Save plain arrays: text as "

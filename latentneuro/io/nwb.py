@@ -12,14 +12,16 @@ import numpy as np
 
 from ..data.channels import choose_channels
 from ..data.chunks import gather
-from ..data.clock import Event, label_text, stamped_samples
+from ..data.clock import Event
+from ..data.stamps import doubt_seconds, stamped_samples, unbroken
+from ..data.stretches import Blank, Stretch, as_stretches, blanked, blanks_under, end_to_end, point_out_blanks
 from ..data.trials import Trials
-from ..errors import InputError, listed
+from ..errors import InputError, listed, warn
+from .nwb_events import INVALID, event_lists, events_of, intervals, invalid_times, rows_of, texts
 from .options import Options
+from .spikes import SPIKE_RATE, bin_of, counted
 
 _log = logging.getLogger("latentneuro")
-_SPIKE_RATE = 1000.0
-_LABEL_COLUMNS = ("label", "condition", "trial_type")
 _NAME_COLUMNS = ("label", "channel_name", "unit_name")
 
 
@@ -27,19 +29,17 @@ def read(path: Path, options: Options) -> Trials:
     with _opened(path) as file:
         sources = _sources(file)
         name = _choose(sources, options.variable)
-        events = _events(file, options)
+        events = events_of(file, options)
         source = sources[name]
-        trials, start = _spike_counts(source, events, options) if _is_units(source) else _series(source, options)
-    trials.onsets = np.array([start])
-    trials.events = [[event._replace(onset=event.onset - start) for event in events]]
-    return trials
+        return (_spike_counts if _is_units(source) else _series)(source, events, invalid_times(file), options)
 
 
 def contents(path: Path, options: Options) -> list[str]:
     with _opened(path) as file:
         lines = [f"{name}: {_described(source)}" for name, source in _sources(file).items()]
-        for name, table in _intervals(file).items():
+        for name, table in intervals(file).items():
             lines.append(f"{name}: {len(table)} intervals, with columns {listed(table.colnames, 30)}")
+        lines += [f"{name}: {len(rows_of(name, item, None))} events" for name, item in event_lists(file).items()]
     return lines
 
 
@@ -107,7 +107,7 @@ def _choose(sources: dict[str, Any], wanted: str | None) -> str:
     return found[0]
 
 
-def _series(series: Any, options: Options) -> tuple[Trials, float]:
+def _series(series: Any, events: list[Event], invalid: list[Event], options: Options) -> Trials:
     length, width = len(series.data), math.prod(series.data.shape[1:])
     names, bad = _electrodes(series, width)
     picks = choose_channels(names, options.channels, bad=bad)
@@ -115,29 +115,54 @@ def _series(series: Any, options: Options) -> tuple[Trials, float]:
     gain = series.conversion * (1.0 if gains is None else np.asarray(gains, np.float64)[picks])
     if not length:
         raise InputError(f"There is no signal: {series.name!r} has no samples.")
-    if series.timestamps is None:
-        numbers, rate, start = np.arange(length), float(series.rate), float(series.starting_time or 0)
-        if options.sfreq is not None and not math.isclose(options.sfreq, rate, rel_tol=1e-6):
-            raise InputError(f"{series.name!r} has a rate of {rate:g} Hz, not sfreq={options.sfreq:g}. Resample it.")
-    else:
-        stamps = np.asarray(series.timestamps, np.float64)
-        if len(stamps) != length:
-            raise InputError(
-                f"{series.name!r} has {length} samples along its first axis, and {len(stamps)} time stamps."
-            )
-        (numbers,), found = stamped_samples([stamps], f"The clock of {series.name!r}", options.sfreq)
-        rate, start = options.sfreq or found or 1.0, float(stamps[0])
+    numbers, rate, stretches = _clock(series, options.sfreq)
+    blanks = _blanks(invalid, stretches, rate, options)
 
     def rows(first: int, stop: int) -> np.ndarray:
         low, high = np.searchsorted(numbers, [first, stop])
         block = np.full((stop - first, len(picks)), np.nan)
         stored = series.data[low:high].reshape(high - low, width)[:, picks].astype(np.float64)
         block[numbers[low:high] - first] = stored * gain + series.offset
-        return block
+        return blanked(block, first, blanks)
 
     data = gather(rows, (int(numbers[-1]) + 1, len(picks)), mmap=options.mmap, progress=options.progress)
     unit = "V" if series.unit == "volts" else series.unit
-    return Trials(data, rate, channels=[names[index] for index in picks], unit=unit), start
+    facts = as_stretches(data, rate, stretches, events + invalid)
+    return Trials(**facts, channels=[names[index] for index in picks], unit=unit)
+
+
+def _clock(series: Any, sfreq: float | None) -> tuple[np.ndarray, float, list[Stretch]]:
+    """The row that each stored sample goes to, the rate, and the stretches of those rows."""
+    length = len(series.data)
+    if series.timestamps is None:
+        numbers, rate, starts = [np.arange(length)], float(series.rate), [float(series.starting_time or 0)]
+    else:
+        stamps = np.asarray(series.timestamps, np.float64)
+        if len(stamps) != length:
+            raise InputError(
+                f"{series.name!r} has {length} samples along its first axis, and {len(stamps)} time stamps."
+            )
+        what = f"The clock of {series.name!r}"
+        pieces = [stamps[piece] for piece in unbroken(stamps)]
+        numbers, found = stamped_samples(pieces, what, sfreq)
+        rate, starts = found or sfreq or 1.0, [piece[0] for piece in pieces]
+        if sfreq and math.isclose(sfreq, 1000 * rate, rel_tol=0.01):
+            warn(f"{what} is taken to be in milliseconds, going by sfreq=, and the events to be in seconds.", "clock")
+            rate, starts = sfreq, [start / 1000 for start in starts]
+        elif sfreq and math.isclose(sfreq, rate, rel_tol=1e-4):
+            rate = sfreq
+        elif sfreq is None:
+            doubt_seconds(what, found, length)
+    if sfreq is not None and not math.isclose(sfreq, rate, rel_tol=1e-6):
+        raise InputError(f"{series.name!r} has a rate of {rate:g} Hz, not sfreq={sfreq:g}. Resample it.")
+    stretches = end_to_end([int(number[-1]) + 1 for number in numbers], starts)
+    return np.concatenate([own + part.start for own, part in zip(numbers, stretches, strict=True)]), rate, stretches
+
+
+def _blanks(invalid: list[Event], stretches: list[Stretch], rate: float, options: Options) -> list[Blank]:
+    blanks = [] if options.keep_bad else [blank for mark in invalid for blank in blanks_under(mark, stretches, rate)]
+    point_out_blanks(blanks, [INVALID], rate)
+    return blanks
 
 
 def _electrodes(series: Any, width: int) -> tuple[list[str], list[str]]:
@@ -158,22 +183,13 @@ def _electrodes(series: Any, width: int) -> tuple[list[str], list[str]]:
 
 def _row_names(table: Any, word: str) -> list[str]:
     for column in _NAME_COLUMNS:
-        if column in table.colnames and len(set(names := _texts(table, column))) == len(table):
+        if column in table.colnames and len(set(names := texts(table, column))) == len(table):
             return names
     return [f"{word}{number}" for number in table.id[:]]
 
 
-def _texts(table: Any, column: str) -> list[str]:
-    def text(value: Any) -> str:
-        if isinstance(value, list | np.ndarray):
-            return "/".join(map(text, value))
-        return label_text(value.decode(errors="replace") if isinstance(value, bytes) else value)
-
-    return [text(value) for value in table[column][:]]
-
-
-def _spike_counts(units: Any, events: list[Event], options: Options) -> tuple[Trials, float]:
-    rate, names = options.sfreq or _SPIKE_RATE, _row_names(units, "unit")
+def _spike_counts(units: Any, events: list[Event], invalid: list[Event], options: Options) -> Trials:
+    rate, names = options.sfreq or SPIKE_RATE, _row_names(units, "unit")
     picks = choose_channels(names, options.channels)
     trains = [np.sort(np.asarray(units["spike_times"][index], np.float64)) for index in picks]
     trains = [train[np.isfinite(train)] for train in trains]
@@ -184,64 +200,20 @@ def _spike_counts(units: Any, events: list[Event], options: Options) -> tuple[Tr
     earliest, latest = np.nanmin(moments), np.nanmax(moments)
     # Bins count from the session's start, unless that would leave most of them before the first spike.
     start = 0.0 if 0 <= earliest <= latest / 2 else float(np.floor(earliest))
-
-    def bin_of(times: Any) -> np.ndarray:
-        # Rounding keeps a spike at 0.29 s, which is 289.99999999999994 ms, out of the bin before its own.
-        return np.floor(np.round((np.asarray(times) - start) * rate, 6)).astype(np.int64)
-
-    bins = [bin_of(train) for train in trains]
-    observed = [bin_of(units["obs_intervals"][index]) for index in picks] if "obs_intervals" in units.colnames else []
-    if observed:
-        _log.info("Bins outside a unit's obs_intervals are treated as missing.")
-
-    def rows(first: int, stop: int) -> np.ndarray:
-        block = np.zeros((len(picks), stop - first), dtype)
-        for row, spikes in zip(block, bins, strict=True):
-            low, high = np.searchsorted(spikes, [first, stop])
-            np.add.at(row, spikes[low:high] - first, 1)
-        for row, spans in zip(block, observed, strict=False):
-            seen = np.full(len(row), not spans.size)
-            for low, high in np.clip(spans.reshape(-1, 2) - first + [0, 1], 0, len(row)):
-                seen[low:high] = True
-            row[~seen] = np.nan
-        return block.T
-
-    most = max(np.unique(spikes, return_counts=True)[1].max(initial=1) for spikes in bins)
-    dtype = np.dtype(np.float32) if observed else np.min_scalar_type(int(most))
-    shape = (int(bin_of(latest)) + 1, len(picks))
-    _log.info("Spikes are counted in bins of %g ms; sfreq= sets another width.", 1000 / rate)
-    counts = gather(rows, shape, mmap=options.mmap, progress=options.progress, dtype=dtype)
-    return Trials(counts, rate, channels=[names[index] for index in picks], unit="spikes"), start
-
-
-def _intervals(file: Any) -> dict[str, Any]:
-    return dict(file.intervals or {})
-
-
-def _events(file: Any, options: Options) -> list[Event]:
-    tables = _intervals(file)
-    if options.events is not None:
-        if options.events not in tables:
-            raise InputError(f"No interval table is named {options.events!r}. It has {listed(tables) or 'none'}.")
-        tables = {options.events: tables[options.events]}
-    if options.labels is not None:
-        columns = dict.fromkeys(column for table in tables.values() for column in table.colnames)
-        tables = {name: table for name, table in tables.items() if options.labels in table.colnames}
-        if not tables:
-            raise InputError(
-                f"No interval column is named {options.labels!r}. There are {listed(columns, 30) or 'none'}."
-            )
-        if len(tables) > 1 and "trials" not in tables:
-            raise InputError(f"{options.labels!r} is a column of {listed(tables)}. Choose one table with events=.")
-    if "trials" in tables:
-        tables = {"trials": tables["trials"]}
-    events = []
-    for name, table in tables.items():
-        column = options.labels or next((column for column in _LABEL_COLUMNS if column in table.colnames), None)
-        labels = [name] * len(table) if column is None else _texts(table, column)
-        how = f"its column {column!r}" if column else "its name; labels= takes a column instead"
-        _log.info("%d events come from the table %r, labelled by %s.", len(table), name, how)
-        for start, stop, label in zip(table["start_time"][:], table["stop_time"][:], labels, strict=True):
-            if np.isfinite(start):
-                events.append(Event(float(start), float(np.nan_to_num(stop - start)), label or "n/a"))
-    return sorted(events)
+    length = int(bin_of(latest, start, rate)) + 1
+    stretches = [Stretch(0, length, start)]
+    bins = [bin_of(train, start, rate) for train in trains]
+    observed = []
+    if "obs_intervals" in units.colnames:
+        for index, spikes in zip(picks, bins, strict=True):
+            spans = np.reshape(units["obs_intervals"][index], (-1, 2))
+            stops = -bin_of(-spans[:, 1], -start, rate)
+            # An interval that ends on the edge of a bin has no part in it, unless its last spike falls there.
+            observed.append(np.column_stack([bin_of(spans[:, 0], start, rate), stops + np.isin(stops, spikes)]))
+        if any(spans.size and np.diff(np.clip(spans, 0, length)).sum() < length - 1 for spans in observed):
+            warn("The bins outside a unit's obs_intervals are treated as missing.", "bad_data")
+    # A count is unknown if any part of its bin is.
+    widened = [Event(mark.onset - 0.7499 / rate, mark.duration + 0.9998 / rate, mark.label) for mark in invalid]
+    counts = counted(bins, length, options, observed, _blanks(widened, stretches, rate, options))
+    facts = as_stretches(counts, rate, stretches, events + invalid)
+    return Trials(**facts, channels=[names[index] for index in picks], unit="spikes")

@@ -1,9 +1,11 @@
 """What the user said about how to read a file."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..data.channels import Wanted
+from ..errors import InputError
 
 
 @dataclass(frozen=True)
@@ -23,3 +25,14 @@ class Options:
     decimal: str | None = None
     mmap: bool | None = None
     progress: bool = True
+    unit: str | None = None
+    keep_bad: bool = False
+    among_files: bool = False
+
+
+def check_rate(rate: float, options: Options) -> None:
+    """Refuse an `sfreq` that contradicts a format whose own rate can be trusted."""
+    if options.sfreq is not None and not math.isclose(options.sfreq, rate, rel_tol=1e-6):
+        raise InputError(
+            f"Its rate is {rate:g} Hz, not sfreq={options.sfreq:g}. To change a rate, resample the trials."
+        )

@@ -16,7 +16,8 @@ from .._support.files import PathLike
 from ..data.channels import Wanted
 from ..data.convert import join
 from ..data.trials import Trials
-from ..errors import InputError, check_number, listed
+from ..errors import InputError, check_number, check_switch, listed
+from . import plausibility
 from .options import Options
 
 _log = logging.getLogger("latentneuro")
@@ -31,14 +32,21 @@ class Family(NamedTuple):
 
 
 _NAMED = ("variable", "labels", "groups", "layout", "time")
+_FOLDERS = (".ds", ".mff", ".mefd")
+_MORE_OF_MNE = (*_FOLDERS, ".gdf", ".eeg", ".lay", ".raw", ".cnt", ".cdt", ".sqd", ".con", ".nxe", ".nedf", ".snirf")
+_OF_NEO = (*(f".ns{n}" for n in range(1, 7)), ".nev", ".ncs", ".plx", ".rhd", ".rhs", ".continuous", ".oebin", ".meta")
+# These name a folder of files, one for each channel.
+_ONE_OF_MANY = (".ncs", ".continuous")
 _FAMILIES = (
     Family("numpy_files", (".npy", ".npz"), _NAMED),
-    Family("mne_files", (".edf", ".bdf", ".vhdr", ".set", ".fif", ".fif.gz"), ("labels", "encoding")),
+    Family("mne_files", (".edf", ".bdf", ".vhdr", ".set", ".fif", ".fif.gz", *_MORE_OF_MNE), ("labels", "encoding")),
+    Family("neo_files", _OF_NEO, ("variable",)),
+    Family("xdf", (".xdf", ".xdfz", ".xdf.gz"), ("variable", "events")),
     Family("matlab", (".mat",), _NAMED),
     Family("nwb", (".nwb",), ("variable", "labels", "events")),
     Family("tables", (".csv", ".tsv", ".txt"), ("labels", "groups", "layout", "time", "trial", "encoding", "decimal")),
 )
-_HEADERS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
+_HEADERS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set", ".dat": ".lay", ".bin": ".meta"}
 
 
 def read(
@@ -57,32 +65,40 @@ def read(
     decimal: str | None = None,
     mmap: bool | None = None,
     progress: bool = True,
+    unit: str | None = None,
+    keep_bad: bool = False,
 ) -> Trials:
-    """Read a recording, or several as one data set with the file as the group.
+    """Read a recording, or several as one data set with the subject, or else the file, as the group.
 
-    A continuous recording is one trial, with its annotations in `events`. Every choice made for you is logged to the
-    "latentneuro" logger; where the file leaves one open, an `InputError` names the option to give.
+    A continuous recording is one trial, or one for each stretch between pauses, with its annotations in `events`.
+    A guess is a warning, and other choices go to the "latentneuro" logger. Where the file leaves one open, an
+    `InputError` names the option to give.
 
     Args:
-        paths: NumPy, MATLAB, EDF, BDF, BrainVision, EEGLAB, FIF, NWB, CSV or TSV files.
-        variable: The array, struct field ("D.spikes") or NWB series that holds the signal, or "units" in NWB.
-        labels: The variable, field or column that holds the labels, or one label for each trial.
+        paths: NumPy, MATLAB, NWB, XDF or text files, or recordings that MNE or Neo opens.
+        variable: The array, struct field ("D.spikes") series or stream that holds the signal, or "units".
+        labels: The variable, field or column that holds the labels, or one label for each trial or file.
         groups: The same for the subject or session.
         sfreq: Samples a second, where the file does not say. For NWB units, the rate of the bins (default 1000).
         layout: The order of the file's axes, such as "channels,time" or "trials,channels,time".
         channels: Those to read: names, positions, patterns ("ECOG*"), types ("ecog") or "all". By default stimulus,
             ECG, other non-brain and bad channels are left out.
-        events: The NWB interval table that gives the events (default "trials").
+        events: The NWB table (default "trials") or XDF marker stream that gives the events.
         time: The variable or column that holds the time of each sample.
         trial: The column that tells trials apart.
         encoding: The code page of a text file that is not Unicode, such as "cp1251".
         decimal: The decimal mark of a table, "." or ",".
         mmap: Keep the samples on disk and not in memory. By default, from 256 MB up.
         progress: Show progress while a long recording is read.
+        unit: What the values as read really are in, where the file's unit is wrong or absent. Nothing is converted.
+        keep_bad: Keep the values under marks of bad data, which are otherwise missing.
     """
     files = _files(paths)
     if sfreq is not None:
         check_number("sfreq", sfreq, above=0)
+    check_switch("keep_bad", keep_bad)
+    if unit is not None and not (isinstance(unit, str) and unit.strip()):
+        raise InputError(f"unit must be text such as 'µV', not {unit!r}.")
     options = Options(
         variable=variable,
         labels=labels if isinstance(labels, str) else None,
@@ -97,15 +113,25 @@ def read(
         decimal=decimal,
         mmap=mmap,
         progress=progress,
+        unit=unit,
+        keep_bad=keep_bad,
+        among_files=len(files) > 1,
     )
     _refuse_unused(options, files)
     parts = [_read_one(file, options) for file in files]
     names = _distinct_names(files)
     trials = join(parts, names)
     given = {"labels": labels, "groups": groups}
-    changes: dict[str, Any] = {name: value for name, value in given.items() if not isinstance(value, str | None)}
-    if len(files) > 1 and groups is None:
-        changes["groups"] = np.repeat(names, [len(part) for part in parts])
+    counts = [len(part) for part in parts]
+    changes: dict[str, Any] = {
+        name: np.repeat(value, counts) if np.shape(np.asarray(value, object)) == (len(files),) else value
+        for name, value in given.items()
+        if not isinstance(value, str | None)
+    }
+    if len(files) > 1 and groups is None and trials.groups is None:
+        named = zip(parts, names, strict=True)
+        own = [[name] * len(part) if part.groups is None else part.groups.astype(str) for part, name in named]
+        changes["groups"] = np.concatenate(own)
     return trials.replace(**changes) if changes else trials
 
 
@@ -133,27 +159,42 @@ def _files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     files = [_checked(Path(path).expanduser()) for path in given]
     seen: set[Path] = set()
     for file in files:
-        if file.resolve() in seen:
+        whole = file.resolve().parent if file.suffix.lower() in _ONE_OF_MANY else file.resolve()
+        if whole in seen and whole != file.resolve():
+            raise InputError(f"Each {file.suffix} file opens every channel in its folder. Name only one in {whole}.")
+        if whole in seen:
             raise InputError(f"{file} is given twice, which would put the same data on both sides of a fold.")
-        seen.add(file.resolve())
+        seen.add(whole)
     return files
 
 
 def _checked(path: Path) -> Path:
+    if path.is_dir() and path.suffix.lower() in _FOLDERS:
+        return path
     if path.is_dir():
         suffixes = tuple(suffix for family in _FAMILIES[:-1] for suffix in family.suffixes)
         found = sorted(str(file) for file in path.rglob("*") if file.name.lower().endswith(suffixes))
         raise InputError(f"{path} is a folder. Name the files to read{f', such as {listed(found, 3)}' * bool(found)}.")
     if not path.exists():
         raise InputError(f"{path} does not exist.")
-    if path.suffix.lower() in _HEADERS:
+    if path.suffix.lower() in _HEADERS and not _is_nihon_kohden(path):
         header = path.with_suffix(_HEADERS[path.suffix.lower()])
+        if not header.exists() and path.suffix.lower() in (".dat", ".bin"):
+            return path  # Many programs use these endings, so the format is simply not known.
         if not header.exists():
             raise InputError(f"{path} cannot be read without its header, {header.name}, which is missing.")
         path = header
     if not path.stat().st_size:
         raise InputError(f"{path} is empty.")
     return path
+
+
+def _is_nihon_kohden(path: Path) -> bool:
+    """Its files end like BrainVision's samples, but begin with the name of the device."""
+    if path.suffix.lower() != ".eeg" or path.with_suffix(".vhdr").exists() or not os.access(path, os.R_OK):
+        return False
+    with path.open("rb") as file:
+        return file.read(16).startswith((b"EEG-", b"QI-", b"DAE-"))
 
 
 def _family(path: Path) -> Family:
@@ -182,7 +223,14 @@ def _refuse_unused(options: Options, files: list[Path]) -> None:
 def _read_one(path: Path, options: Options) -> Trials:
     _log.info("Reading %s", path.name)
     with _blaming(path):
-        return _reader(path).read(path, options)
+        trials = _reader(path).read(path, options)
+    if options.unit is not None:
+        trials.unit = options.unit
+    elif options.variable is None or _family(path).module != "nwb":
+        plausibility.check_unit(trials)
+    if _family(path).module in ("numpy_files", "matlab", "tables"):
+        plausibility.check_arrays(trials, clocks=_family(path).module != "tables")
+    return trials
 
 
 @contextmanager

@@ -1,49 +1,85 @@
 """Wide CSV and TSV files: a row for each sample, a column for each channel."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..data.frames import from_frame, role_of
+from ..data.stretches import shared_out
 from ..data.trials import Trials
 from ..errors import InputError, listed, warn
+from . import headsets
 from .delimited import read_table
 from .layout import parse_layout
 from .options import Options
 
 
 def read(path: Path, options: Options) -> Trials:
-    table, has_header = read_table(path, options.encoding, options.decimal)
+    table, has_header, preamble = read_table(path, options.encoding, options.decimal)
     order = None if options.layout is None else parse_layout(options.layout)
-    if order is None and not has_header and table.shape[1] >= len(table):
-        raise InputError(
-            f"The table has shape {table.shape} and no header to show which axis is which. Give "
-            "layout='time,channels' or layout='channels,time'."
-        )
+    if order is None:
+        _check_orientation(table, has_header)
     if order is not None and "trials" in order:
         raise InputError("A table's layout is 'time,channels' or 'channels,time'. A trial column tells trials apart.")
     if order == ("channels", "time"):
         table = _transposed(table)
+    table, stated, kinds, events = headsets.understood(table, preamble, has_header)
+    if stated and options.sfreq and not np.isclose(stated, options.sfreq):
+        warn(f"sfreq={options.sfreq:g} replaces the file's {stated:g} Hz. The data are not resampled.", "clock")
     arguments = from_frame(
         table,
         options.channels,
-        sfreq=options.sfreq,
+        sfreq=options.sfreq or stated,
+        kinds=headsets.counters_and_clocks(table) | kinds,
+        among_files=options.among_files,
         time=options.time,
         trial=options.trial,
         labels=options.labels,
         groups=options.groups,
     )
     trials = Trials(**arguments)
+    if events and trials.sfreq:
+        starts = np.full(len(trials), trials.tmin) if trials.onsets is None else trials.onsets
+        trials.events = shared_out(events, starts, trials.lengths, trials.sfreq)
     _point_out_doubts(table, trials, options)
     return trials
 
 
 def contents(path: Path, options: Options) -> list[str]:
-    table, has_header = read_table(path, options.encoding, options.decimal)
-    numeric = [name for name in table if table[name].dtype.kind == "f"]
+    table, has_header, _ = read_table(path, options.encoding, options.decimal)
+    numeric = [name for name, column in table.items() if column.dtype.kind == "f"]
     lines = [f"{len(table)} rows{'' if has_header else ', no header'}", f"numbers: {listed(numeric, 20) or 'none'}"]
-    return lines + [f"{name}: {listed(table[name].dropna().unique(), 5)}" for name in table if name not in numeric]
+    others = [(name, column) for name, column in table.items() if column.dtype.kind != "f"]
+    return lines + [f"{name}: {listed(column.dropna().unique(), 5)}" for name, column in others]
+
+
+def _check_orientation(table: pd.DataFrame, has_header: bool) -> None:
+    choices = "layout='time,channels' or layout='channels,time'"
+    if not has_header and table.shape[1] >= len(table):
+        raise InputError(
+            f"The table has shape {table.shape} and no header to show which axis is which. Give {choices}."
+        )
+    top = list(table.columns) if has_header else table.iloc[0].tolist()
+    if _are_times(top[1:], whole_numbers=not has_header):
+        raise InputError(
+            f"The first row rises like a clock, so each row after it is probably a channel. Give {choices}."
+        )
+    if not has_header and table.shape[1] > 16 and len(table) < 20 * table.shape[1]:
+        warn(
+            f"The table {table.shape} has no header, and is read as time x channels. If its rows are channels, give "
+            "layout='channels,time'.",
+            "transposed",
+        )
+
+
+def _are_times(cells: list[Any], whole_numbers: bool = True) -> bool:
+    """In a header, whole numbers are more likely the names of channels."""
+    values = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").to_numpy(np.float64)
+    steps = np.diff(values)
+    even = len(steps) >= 7 and steps[0] > 0 and np.allclose(steps, steps.mean(), 0.3, 0)
+    return bool(even and (whole_numbers or (values % 1).any()))
 
 
 def _transposed(table: pd.DataFrame) -> pd.DataFrame:
@@ -54,7 +90,10 @@ def _transposed(table: pd.DataFrame) -> pd.DataFrame:
         table = table.iloc[:, 1:]
     else:
         table = table.drop(columns="Unnamed: 0", errors="ignore")
-        names = [f"ch{index}" for index in range(len(table))]
+        timed = _are_times(table.iloc[0].tolist())
+        names = ["time"] * timed + [f"ch{index}" for index in range(len(table) - timed)]
+        if timed:
+            warn("The first row rises evenly, so it is taken as the time and not as a channel.", "clock")
     return pd.DataFrame(table.to_numpy().T, columns=names).infer_objects()
 
 

@@ -8,9 +8,11 @@ import numpy as np
 
 from ..data.channels import choose_channels
 from ..data.chunks import columns
-from ..data.clock import events_from_labels, on_grid, seconds_in_unit, timing
+from ..data.clock import on_grid, seconds_in_unit
+from ..data.frames import names_subjects
 from ..data.trials import Trials
-from ..errors import InputError, listed, warn
+from ..errors import InputError, listed
+from .companions import described, per_trial, timed
 from .layout import AXES, Clue, Order, choose_order, parse_layout
 from .options import Options
 
@@ -28,19 +30,11 @@ _USUAL_NAMES = {
     "unit": ("unit",),
     "inputs": ("inputs",),
 }
-
-
-def described(value: Any) -> str:
-    """A variable's shape and type, or its value if it has only one."""
-    if isinstance(value, list):
-        return f"{len(value)} arrays of {listed(dict.fromkeys(np.shape(item) for item in value), 2)}"
-    if value.size == 1:
-        return repr(value.item())
-    return (
-        f"{value.shape} text: {listed(value.ravel()[:3].tolist())}"
-        if _is_text(value)
-        else f"{value.shape} {value.dtype}"
-    )
+# Arrays that toolboxes keep beside a signal. One is read only if it is named.
+_BOOKKEEPING = (
+    *("sampleinfo", "trialinfo", "trl", "icaweights", "icawinv", "icasphere", "chanpos", "elecpos", "chanlocs"),
+    *("events", "event", "impedance", "impedances", "numberofvalidsamples", "channelnumbers", "samplefrequencies"),
+)
 
 
 def matrices_among(variables: Variables) -> list[str]:
@@ -99,13 +93,24 @@ def from_variables(
     if len({array.shape[1] for array in arrays}) > 1:
         Trials(arrays)
     picks = choose_channels(names, options.channels)
-    arrays, clock = _timed([columns(array, picks) for array in arrays], facts, found, options)
+    if len(names) > 1 and any(_leaf(other) == "numberofvalidsamples" for other in variables):
+        raise InputError(
+            f"{name!r} holds the acquisition records of one Neuralynx channel, which would be taken for channels. "
+            "Read the .ncs file, or lay the records end to end."
+        )
+    lengths = [len(array) for array in arrays]
+    places, clock = timed(lengths, facts, found, options, is_trials=isinstance(signal, list) or "trials" in order)
+    inputs = _arranged(facts["inputs"], order, "inputs") if "inputs" in facts else None
+    if inputs is not None and [len(own) for own in inputs] == lengths:
+        # Inputs must be known throughout, so where a sample is missing they take their next value.
+        inputs = [inputs[at][rows][np.searchsorted(number, np.arange(number[-1] + 1))] for at, rows, number in places]
+    arrays = [columns(array, picks) for array in arrays]
     return Trials(
-        arrays,
+        [on_grid(arrays[at][rows], number) for at, rows, number in places],
         channels=[names[index] for index in picks],
         unit=str(facts["unit"].astype(str).flat[0]) if "unit" in facts else None,
-        inputs=_arranged(facts["inputs"], order, "inputs") if "inputs" in facts else None,
-        **{**clock, **_per_trial(arrays, facts, found, options, clock["sfreq"])},
+        inputs=inputs,
+        **{**clock, **per_trial(lengths, places, facts, found, options, clock["sfreq"])},
     )
 
 
@@ -134,7 +139,7 @@ def _is_time(name: str) -> bool:
 
 def _is_description(name: str, value: Any) -> bool:
     usual = any(_leaf(name) in names for names in _USUAL_NAMES.values()) or _is_time(name)
-    return _leaf(name) == "inputs" or (usual and _extent(value) < 2)
+    return _leaf(name) in ("inputs", *_BOOKKEEPING) or (usual and _extent(value) < 2)
 
 
 def _named(variables: Collection[str], wanted: str, option: str) -> str:
@@ -163,6 +168,8 @@ def _companions(variables: Variables, signal: str, options: Options) -> dict[str
         fitting = [name for name in names if _can_be(role, variables[name])]
         if fitting and role not in found:
             found[role] = fitting[0]
+    if options.among_files and "groups" in found and not (options.groups or names_subjects(_leaf(found["groups"]))):
+        del found["groups"]
     # The names can belong to another array, such as the spikes beside a hand's path.
     elsewhere = {length for value in variables.values() if _extent(value) > 1 for length in _axes(value)}
     if "channels" in found and variables[found["channels"]].size in elsewhere - _axes(variables[signal]):
@@ -256,51 +263,3 @@ def _channel_names(names: Any, source: str | None, count: int) -> list[str]:
             f"{source!r} has {names.size} channel names, but the data as read have {count} channels. Check layout=."
         )
     return [f"ch{index}" for index in range(count)]
-
-
-def _timed(
-    arrays: list[np.ndarray], facts: dict[str, Any], found: dict[str, str], options: Options
-) -> tuple[list[np.ndarray], dict[str, Any]]:
-    stated = float(facts["sfreq"].flat[0]) if "sfreq" in facts else None
-    if stated and options.sfreq and not np.isclose(stated, options.sfreq):
-        warn(f"sfreq={options.sfreq:g} replaces the file's {stated:g} Hz. The data are not resampled.")
-    clock = {"sfreq": options.sfreq or stated, "tmin": float(facts["tmin"].flat[0]) if "tmin" in facts else 0.0}
-    if "time" not in facts:
-        return arrays, clock
-    name, times = found["time"], facts["time"]
-    unit = seconds_in_unit(name.rpartition(".")[2]) or 1.0
-    stamps = [unit * np.ravel(item).astype(float) for item in (times if isinstance(times, list) else [times])]
-    lengths = [len(item) for item in stamps] * (1 if isinstance(times, list) else len(arrays))
-    if lengths != [len(array) for array in arrays]:
-        warn(f"{name!r} is not used: it is {described(times)}, but the first trial has {len(arrays[0])} samples.")
-        return arrays, clock
-    numbers, stamped = timing(stamps, repr(name), clock["sfreq"])
-    return [on_grid(array, numbers[index % len(numbers)]) for index, array in enumerate(arrays)], clock | stamped
-
-
-def _per_trial(
-    arrays: list[np.ndarray], facts: dict[str, Any], found: dict[str, str], options: Options, sfreq: float | None
-) -> dict[str, Any]:
-    result: dict[str, Any] = {}
-    for role in ("labels", "groups", "onsets"):
-        if role not in facts:
-            continue
-        name, value = found[role], facts[role]
-        values = np.concatenate([item.ravel() for item in value]) if isinstance(value, list) else value.ravel()
-        if values.dtype.kind == "S":
-            values = np.char.decode(values, "utf-8", "replace")
-        elif role != "onsets" and values.dtype.kind in "fu" and np.isfinite(values).all() and (values % 1 == 0).all():
-            values = values.astype(np.int64)
-        lengths = [len(array) for array in arrays]
-        if len(values) == len(arrays) or (len(values) == 1 and role == "groups"):
-            _log.info("%r gives the %s.", name, role)
-            result[role] = np.broadcast_to(values, len(arrays))
-        elif role == "labels" and len(values) == sum(lengths):
-            _log.info("%r has a label for each sample, so its runs become events.", name)
-            result["events"] = [events_from_labels(part, sfreq) for part in np.split(values, np.cumsum(lengths)[:-1])]
-        else:
-            problem = f"{name!r} has {len(values)} values, but the data as read have {len(arrays)} trials"
-            if getattr(options, role, None) is not None:
-                raise InputError(f"{problem}. Check {role}= and layout=.")
-            warn(f"{problem}, so it is not used as {role}.")
-    return result

@@ -96,3 +96,47 @@ def test_files_without_a_signal_and_truncated_files_are_refused(path, tmp_path):
     (tmp_path / "cut.nwb").write_bytes(path.read_bytes()[:9000])
     with pytest.raises(ln.InputError, match="truncated"):
         ln.read(tmp_path / "cut.nwb")
+
+
+@pytest.mark.filterwarnings("ignore::latentneuro.FitWarning")
+@pytest.mark.parametrize("mmap", [False, True])
+def test_a_series_stored_for_trials_only_keeps_each_at_its_time(tmp_path, monkeypatch, mmap):
+    monkeypatch.setattr("latentneuro.data.chunks._VALUES_IN_A_BLOCK", 70)
+    file, starts = new_file(), [1.003, 2.1271, 9.5]
+    stamps = np.concatenate([start + np.arange(100) / 100 for start in starts])
+    file.add_acquisition(pynwb.TimeSeries(name="lfp", data=stamps, unit="a.u.", timestamps=stamps))
+    for start in starts:
+        file.add_trial(start, start + 1)
+    path = save(file, tmp_path / "x.nwb")
+    for sfreq in (None, 100):
+        epochs = ln.features.epoch(ln.read(path, mmap=mmap, sfreq=sfreq), "trials")
+        assert_array_equal(np.ravel(epochs.arrays), stamps)
+    with pytest.raises(ln.InputError, match="100 Hz, not sfreq=250"):
+        ln.read(path, sfreq=250)
+
+
+@pytest.mark.filterwarnings("ignore::latentneuro.FitWarning")
+def test_invalid_and_unobserved_times_are_missing_and_their_trials_dropped(tmp_path):
+    file = new_file()
+    file.add_acquisition(pynwb.TimeSeries(name="lfp", data=np.ones(80), unit="a.u.", rate=10.0))
+    file.add_unit(spike_times=[0.5, 2.5, 7.9], obs_intervals=[[0.0, 4.0], [6.0, 8.0]])
+    for start in (0.0, 2.0, 4.0, 6.0):
+        file.add_trial(start, start + 2)
+    file.add_invalid_time_interval(2.25, 2.95)
+    path = save(file, tmp_path / "x.nwb")
+    for variable, missing, kept in (("lfp", np.r_[23:30], [0, 4, 6]), ("units", np.r_[22:30, 40:60, 80], [0, 6])):
+        with pytest.warns(ln.FitWarning, match="invalid_times"):
+            trials = ln.read(path, variable=variable, sfreq=10)
+        assert_array_equal(np.flatnonzero(np.isnan(trials.arrays[0])), missing)
+        assert ln.features.epoch(trials).onsets.tolist() == kept
+
+
+def test_event_tables_give_events(tmp_path):
+    events = pytest.importorskip("pynwb.event")
+    file = new_file()
+    file.add_unit(spike_times=[0.5, 3.0])
+    table = events.EventsTable(name="cues", description="simulated")
+    table.add_row(timestamp=1.0, annotation="go")
+    table.add_row(timestamp=2.0, annotation="stop")
+    file.add_events_table(table)
+    assert ln.read(save(file, tmp_path / "x.nwb")).events == [[(1, 0, "go"), (2, 0, "stop")]]
