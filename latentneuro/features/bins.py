@@ -9,7 +9,7 @@ import numpy as np
 from ..data.convert import as_trials
 from ..data.trials import Trials
 from ..errors import InputError, check_number, check_switch
-from .steps import rate_of, recorded
+from .steps import long_enough, rate_of, recorded
 from .streaming import Blocks, blocks, gather, ratio
 
 
@@ -20,7 +20,7 @@ def bin_spikes(trials: Trials, bin_width: float, *, sqrt: bool = False) -> Trial
         bin_width: Seconds, and a whole number of samples.
         sqrt: Take the square root, which evens out the variance for Gaussian models. Poisson models need counts.
     """
-    trials = as_trials(trials)
+    trials = long_enough(as_trials(trials), bin_width)
     check_switch("sqrt", sqrt)
     size = samples_in_bin(trials, bin_width)
     if not size.is_integer():
@@ -44,7 +44,7 @@ def bin_spikes(trials: Trials, bin_width: float, *, sqrt: bool = False) -> Trial
 
 def bin_mean(trials: Trials, bin_width: float) -> Trials:
     """The mean of the samples seen in each bin of `bin_width` seconds."""
-    trials = as_trials(trials)
+    trials = long_enough(as_trials(trials), bin_width)
     changes = binned(trials, "Binning", bin_width, lambda array, edges: means(blocks(array), edges))
     return recorded(trials, "bin_mean", {"bin_width": bin_width}, **changes)
 

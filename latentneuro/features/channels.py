@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..data.channels import kind_from_name
 from ..data.convert import as_trials
 from ..data.trials import Trials
-from ..errors import InputError, listed
+from ..errors import InputError, listed, warn
 from .steps import Names, positions, recorded
 from .streaming import blocks, mapped, mean_of, ratio
 
@@ -22,7 +23,7 @@ def select_channels(trials: Trials, channels: Names) -> Trials:
 
 
 def common_average(trials: Trials, *, amplifiers: Sequence[Names] | None = None, exclude: Names = ()) -> Trials:
-    """Subtract from each sample its mean over the channels that were seen.
+    """Subtract from each sample its mean over the channels that were seen. Types and units are never mixed.
 
     Args:
         amplifiers: The channels of each amplifier, which get their own average. Any not named share another.
@@ -38,18 +39,31 @@ def common_average(trials: Trials, *, amplifiers: Sequence[Names] | None = None,
         if twice := [trials.channels[channel] for channel in group if owner[channel] < index]:
             raise InputError(f"{listed(twice)} cannot belong to two amplifiers.")
         owner[group] = index
-    owner = np.unique(owner, return_inverse=True)[1]
+    types = [(trials.channel_types or {}).get(name) or kind_from_name(name, whole=True) for name in trials.channels]
+    kinds, kind, sizes = np.unique(types, return_inverse=True, return_counts=True)
+    alone = (sizes[kind] == 1) & (sizes.max() > 1)
+    if len(kinds) > 1:
+        warn(
+            f"The channels are of several types ({listed(name or 'other' for name in kinds)}), and each is averaged by "
+            f"itself.{f' {listed(names[alone])} has no partner and is left as it is.' * bool(alone.any())}",
+            "unit",
+        )
+    owner = np.unique(owner * len(kinds) + kind, return_inverse=True)[1]
     excluded = positions(exclude, trials)
     averaged = np.eye(owner.max() + 1)[owner]
     averaged[excluded] = 0
-    if (lonely := averaged.sum(axis=0)[owner] < 2).any():
+    if (lonely := (averaged.sum(axis=0)[owner] < 2) & ~alone).any():
         raise InputError(f"The common average for {listed(names[lonely])} needs at least two channels to average.")
+
+    averaged[alone] = 0
+    several = averaged.shape[1] > 1
 
     def referenced(block: np.ndarray) -> np.ndarray:
         if (missing := np.isnan(block)).any():
-            return block - ratio(np.where(missing, 0.0, block) @ averaged, ~missing @ averaged)[:, owner]
-        average = block @ (averaged / averaged.sum(axis=0))
-        return block - (average.take(owner, axis=1) if members else average)
+            average = ratio(np.where(missing, 0.0, block) @ averaged, ~missing @ averaged)
+            return block - np.where(alone, 0.0, average[:, owner])
+        average = block @ (averaged / np.maximum(averaged.sum(axis=0), 1))
+        return block - (average.take(owner, axis=1) if several else average)
 
     settings = {"amplifiers": [names[group] for group in members] or None, "exclude": names[excluded]}
     return recorded(trials, "common_average", settings, data=mapped(trials, "Common average", referenced))
@@ -98,7 +112,7 @@ def region_components(
         "means": {region: mean for region, (_, mean) in learned.items()},
     }
     data = mapped(trials, "Region components", components, len(members))
-    return recorded(trials, "region_components", settings, data=data, channels=list(members))
+    return recorded(trials, "region_components", settings, data=data, channels=list(members), channel_types=None)
 
 
 def only(trials: Trials, chosen: list[int]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from ..data.trials import Trials
 from ..errors import InputError, check_number
 from .bins import binned, means
 from .filters import FORGOTTEN, butterworth, zero_phase
-from .steps import Interval, checked_band, rate_of, recorded
+from .steps import Interval, checked_band, long_enough, rate_of, recorded
 from .streaming import Blocks, blocks, filtered, gather
 
 _VALUES_IN_A_BATCH = 2**20
@@ -25,7 +25,7 @@ def band_rms(trials: Trials, bin_width: float, *, band: Interval | None = None, 
         band: Filter first, as `band_pass` does. For short trials, leave it out and filter before cutting them.
         order: The order of that filter.
     """
-    trials = as_trials(trials)
+    trials = long_enough(as_trials(trials), bin_width)
     sections = None if band is None else butterworth(band, order, rate_of(trials))
 
     def rms(array: np.ndarray, edges: np.ndarray) -> Blocks:
@@ -81,6 +81,7 @@ def multitaper_power(
     duration = bin_width if duration is None else duration
     check_number("duration", duration, above=0)
     check_number("time_bandwidth", time_bandwidth, least=1)
+    trials = long_enough(trials, max(duration, bin_width))
     size = round(duration * sfreq)
     if not 2 * time_bandwidth < size <= trials.lengths.min():
         raise InputError(

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..data.convert import as_trials
+from ..data.stretches import recording_numbers
 from ..data.trials import Trials
 from ..errors import InputError, check_choice, check_switch, listed, warn
-from .epochs import rows_in
+from .epochs import rows_in, stretches_in
 from .steps import Interval, recorded
 from .streaming import Blocks, blocks, gather, mapped, mean_of, ratio
 
@@ -58,10 +59,18 @@ def normalise_baseline(
     units = {"zscore": "z", "ratio": "ratio to baseline", "percent": "% change", "subtract": trials.unit}
     check_choice("method", method, units)
     check_switch("pooled", pooled)
-    rows = rows_in(trials, window)
-    pools = np.zeros(len(trials)) if trials.groups is None else trials.groups
-    pools = np.unique(pools, return_inverse=True)[1] if pooled else np.arange(len(trials))
-    baselines = [[trials.arrays[i][rows] for i in np.flatnonzero(pools == pool)] for pool in range(pools.max() + 1)]
+    if trials.elapsed is None:
+        rows = dict.fromkeys(range(len(trials)), rows_in(trials, window))
+        pools = np.arange(len(trials))
+    else:
+        rows = stretches_in(trials, window)
+        pools = recording_numbers(trials.elapsed, trials.groups)
+    if pooled:
+        pools = np.unique(np.zeros(len(trials)) if trials.groups is None else trials.groups, return_inverse=True)[1]
+    baselines = [
+        [trials.arrays[i][rows[i]] for i in np.flatnonzero(pools == pool).tolist() if i in rows]
+        for pool in range(pools.max() + 1)
+    ]
     shifts, scales = np.stack([_shift_and_scale(arrays, method, trials) for arrays in baselines], axis=1)
     if (lost := np.isnan(shifts + scales) | (scales == 0)).any():
         affected = np.count_nonzero(lost[pools].any(axis=1))

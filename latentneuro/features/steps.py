@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data.channels import choose_channels
 from ..data.trials import Trials
-from ..errors import InputError, check_number
+from ..errors import InputError, check_number, warn
 
 Names = str | Sequence[str]
 Interval = Sequence[float]
@@ -28,6 +28,18 @@ def rate_of(trials: Trials) -> float:
             "spike trains in milliseconds have 1000."
         )
     return trials.sfreq
+
+
+def long_enough(trials: Trials, seconds: float) -> Trials:
+    """Without the stretches between pauses that cannot fill one bin, which would otherwise refuse the recording."""
+    check_number("bin_width", seconds, above=0)
+    if trials.elapsed is None:
+        return trials
+    short = trials.lengths < seconds * rate_of(trials) * (1 - 1e-6)
+    if short.all() or not short.any():
+        return trials
+    warn(f"Dropped {short.sum()} of {len(trials)} stretches that are shorter than {seconds:g} s.", "pauses")
+    return trials[~short]
 
 
 def checked_interval(name: str, interval: Any) -> tuple[float, float]:
