@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from .._support.files import PathLike, write_csv
 from ..data.clock import runs
 from ..data.convert import as_trials
-from ..data.trials import Trials
-from ..errors import InputError, listed
+from ..data.trials import Trials, comes_from
+from ..errors import InputError, listed, warn
 
 if TYPE_CHECKING:
     import mne
@@ -44,7 +44,8 @@ def states_table(
     table["sample"] = samples
     if trials.sfreq is not None:
         # To the nanosecond, so that a file shows 0.3 and not 0.30000000000000004.
-        table["time"] = np.round(trials.tmin + samples / trials.sfreq, 9)
+        elapsed = 0.0 if trials.elapsed is None else trials.elapsed[owner]
+        table["time"] = np.round(trials.tmin + elapsed + samples / trials.sfreq, 9)
         if trials.onsets is not None:
             table["recording_time"] = np.round(trials.onsets[owner] + samples / trials.sfreq, 9)
     table["state"] = np.concatenate(paths)
@@ -62,7 +63,12 @@ def write_states(
 
 
 def to_annotations(
-    states: Sequence[ArrayLike], trials: Any, *, group: Any = None, orig_time: datetime | None = None
+    states: Sequence[ArrayLike],
+    trials: Any,
+    *,
+    group: Any = None,
+    orig_time: datetime | None = None,
+    raw: Any = None,
 ) -> "mne.Annotations":
     """One annotation, "state 0", "state 1" and so on, for each visit to a state, ready for `raw.set_annotations`.
 
@@ -70,11 +76,21 @@ def to_annotations(
         states: What `fit.states(trials)` returns.
         trials: The data that the states belong to. Their `onsets` place them in the recording.
         group: The recording to annotate, where the trials come from several.
-        orig_time: What the onsets count from, if not the recording's first sample. For trials made from MNE Epochs
-            this is `raw.info["meas_date"]`.
+        orig_time: What the onsets count from, if not the recording's first sample.
+        raw: The MNE Raw to be annotated. Trials made from MNE Epochs need it, since they do not know where it begins.
     """
     import mne
 
+    if raw is not None and (orig_time is not None or not comes_from(raw, "mne.io", "BaseRaw")):
+        raise InputError("raw must be the MNE Raw that is to be annotated, and takes the place of orig_time.")
+    if raw is None and orig_time is None and comes_from(trials, "mne.epochs", "BaseEpochs"):
+        orig_time = trials.info["meas_date"]
+        raw = getattr(trials, "_raw", None) if orig_time is None else None
+        if orig_time is None and raw is None:
+            raise InputError(
+                "These Epochs have no date and do not know whether their recording was cropped, so the states could "
+                "land on other samples. Give the recording as raw=."
+            )
     trials = as_trials(trials)
     paths = _matching(states, trials, "states", 1)
     if trials.sfreq is None:
@@ -85,10 +101,20 @@ def to_annotations(
             "The trials have no onsets, so their place in the recording is unknown. Use trials.replace(onsets=...), "
             "or write a table with ln.io.write_states."
         )
+    places = np.zeros(len(trials))
+    if trials.onsets is not None:
+        origins = np.zeros(len(trials)) if trials.origins is None else trials.origins
+        if raw is None and orig_time is None and np.isnan(origins[chosen]).any():
+            warn(
+                "These trials come from MNE Epochs, which do not know where their recording begins. If it was cropped "
+                "or is a FIF file, the states land on other samples. Give the recording as raw=.",
+                "clock",
+            )
+        places = trials.onsets - np.where(np.isnan(origins), 0.0 if raw is None else raw.first_time, origins)
     onsets, durations, names = [], [], []
     for index in chosen:
         starts, stops = runs(paths[index])
-        onsets.append((0.0 if trials.onsets is None else trials.onsets[index]) + starts / trials.sfreq)
+        onsets.append(places[index] + starts / trials.sfreq)
         durations.append((stops - starts) / trials.sfreq)
         names += [f"state {state}" for state in paths[index][starts]]
     return mne.Annotations(np.concatenate(onsets), np.concatenate(durations), names, orig_time=orig_time)
