@@ -9,11 +9,12 @@ from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import InputError, listed
 from .inputs import AS_RECORDED, Inputs
 from .quiet import held_messages
 
-_LIBRARIES = ("latentneuro", "jax", "jaxlib", "numpyro", "equinox", "numpy", "scipy", "pandas", "arviz", "mne", "pynwb")
+_LIBRARIES = ("latentneuro", "jax", "jaxlib", "numpyro", "equinox", "numpy", "scipy", "pandas", "arviz", "mne")
+_EXTRAS = ("pynwb", "pyxdf", "neo")
 
 
 def info(*files: Path, inputs: Inputs = AS_RECORDED) -> None:
@@ -36,7 +37,7 @@ def _show_machine() -> None:
 
     devices = [f"{device.platform} {device.id} ({device.device_kind})" for device in jax.devices()]
     versions = [f"python {platform.python_version()}"]
-    for name in _LIBRARIES:
+    for name in (*_LIBRARIES, *_EXTRAS):
         try:
             versions.append(f"{name} {metadata.version(name)}")
         except metadata.PackageNotFoundError:
@@ -74,7 +75,11 @@ def _show_recording(file: Path, inputs: Inputs) -> None:
         _section("It would be refused", [str(error).removeprefix(f"{file}: ")])
         return
     lines = [repr(trials)]
-    if trials.sfreq is not None:
+    if trials.sfreq is not None and trials.elapsed is not None:
+        starts = trials.tmin + trials.elapsed
+        spans = zip(starts, starts + trials.lengths / trials.sfreq, strict=True)
+        lines.append(f"  stretches, in seconds: {listed(f'{start:.10g} to {stop:.10g}' for start, stop in spans)}")
+    elif trials.sfreq is not None:
         lines.append(f"  time: {trials.tmin:g} to {trials.times()[-1]:g} s")
     if trials.unit is not None:
         lines.append(f"  unit: {trials.unit}")

@@ -21,7 +21,7 @@ Step = dict[str, Any]
 _log = logging.getLogger("latentneuro")
 _READING = Parameter(group=Group("Reading", sort_key=1))
 _FEATURES = Parameter(group=Group("Features, in the order they are applied", sort_key=2))
-_PASSED_TO_READ = ("variable", "labels", "groups", "sfreq", "layout", "time", "trial", "encoding", "decimal")
+_PASSED_TO_READ = ("variable", "labels", "groups", "sfreq", "layout", "time", "trial", "encoding", "decimal", "unit")
 
 
 @Parameter(name="*", negative=())
@@ -35,17 +35,19 @@ class Inputs:
             trials = inputs.load(files)
 
     Args:
-        variable: The variable, series or table that holds the signal.
+        variable: The variable, series, stream or table that holds the signal.
         labels: The variable, field or column that holds each trial's condition.
-        groups: The same for its subject or session. By default, the file.
+        groups: The same for its subject or session. By default, a subject column or else the file.
         sfreq: Samples a second, where the file does not say.
         layout: The order of the axes, such as channels,time, where the file does not show it.
         channels: The channels to keep: names, patterns such as 'ECOG*', or types such as ecog.
-        intervals: The NWB interval table that gives the events.
+        intervals: The NWB table or XDF marker stream that gives the events.
         time: The variable or column that holds the time of each sample.
         trial: The column that tells trials apart.
         encoding: The code page of a text file that is not Unicode.
         decimal: The decimal mark of a table.
+        unit: What the values really are in, where the file's unit is wrong or absent. Nothing is converted.
+        keep_bad: Keep the values under marks of bad data, which are otherwise missing.
         recipe: A TOML file with a chain of steps, or a saved fit whose steps to repeat.
         notch: Remove line noise at this frequency (50 or 60 Hz) and its harmonics.
         reference: Subtract the common average.
@@ -70,6 +72,8 @@ class Inputs:
     trial: Annotated[str | None, _READING] = None
     encoding: Annotated[str | None, _READING] = None
     decimal: Annotated[str | None, _READING] = None
+    unit: Annotated[str | None, _READING] = None
+    keep_bad: Annotated[bool, _READING, SWITCH] = False
 
     recipe: Annotated[Path | None, _FEATURES] = None
     notch: Annotated[float | None, _FEATURES] = None
@@ -106,6 +110,8 @@ class Inputs:
         """The keyword arguments of `ln.read` that were given as flags."""
         options = {name: getattr(self, name) for name in _PASSED_TO_READ}
         options |= {"channels": split_names(self.channels), "events": self.intervals}
+        around_bad = any(name.casefold().startswith("bad") for name in split_names(self.events) or ())
+        options["keep_bad"] = self.keep_bad or around_bad or None
         return {name: value for name, value in options.items() if value is not None}
 
     def _recipe(self) -> tuple[dict[str, Any], "Steps"]:

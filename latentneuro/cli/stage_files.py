@@ -27,12 +27,14 @@ class Subjects(NamedTuple):
 
 def labelled_subjects(trials: Trials, files: Sequence[Path], evoked: bool) -> Subjects:
     """Subjects to learn from. Trials that have a stage each are evoked potentials."""
-    if trials.labels is None and not any(trials.events or ()):
+    # A stage lasts; a marker does not.
+    staged = any(event.duration for found in trials.events or () for event in found)
+    if trials.labels is None and not staged:
         raise InputError(
             "The files hold no stage labels. Name the variable or column that has them with --labels, or apply a saved "
             "stager with --stager."
         )
-    if trials.labels is not None and (evoked or not any(trials.events or ())):
+    if trials.labels is not None and (evoked or not staged):
         _log.info("Each trial has one stage, so each is taken as an evoked potential, in the order of the file.")
         return _from_trials(trials, files)
     if not evoked and min(trials.sfreq or 0, trials.n_channels) >= _SLOWEST_WAVEFORM:
@@ -62,7 +64,8 @@ def _from_rows(trials: Trials, files: Sequence[Path], evoked: bool) -> Subjects:
         for onset, duration, label in events:
             own[max(round(onset * rate), 0) : max(round((onset + duration) * rate), 0)] = label
         labels.append(own.astype(str))
-    numbered = [files[0].stem if len(trials) == 1 else str(index) for index in range(len(trials))]
+    is_one = len(trials) == 1 or trials.elapsed is not None
+    numbered = [files[0].stem if is_one else str(index) for index in range(len(trials))]
     names = numbered if trials.groups is None else list(map(label_text, trials.groups))
     return Subjects(trials.arrays if evoked else trials, labels, names, evoked, trials)
 
