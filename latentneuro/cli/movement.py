@@ -1,12 +1,17 @@
 """Reading neural data together with the movement that was recorded beside them."""
 
 import logging
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import features
+from ..analysis.decoding.alignment import aligned, have_clocks, in_step, on_shared_clock
 from ..data.trials import Trials
 from ..errors import InputError, listed
 from ..io.reading import matrices, read
@@ -14,7 +19,7 @@ from .inputs import Inputs
 from .quiet import held_messages
 
 _log = logging.getLogger("latentneuro")
-_HOLD_VARIABLES = (".mat", ".npz", ".nwb")
+_HOLD_VARIABLES = (".mat", ".npz", ".nwb", ".xdf")
 
 
 def load_with_movement(
@@ -35,6 +40,10 @@ def load_with_movement(
     if not source and not kinematic_files:
         raise InputError("Name the variable or channels that hold the movement with --kinematics.")
     options = {**inputs.reader_options(), "variable": None, "channels": list(source) or "all"}
+    # These describe the neural data. An NWB series has its own rate, whatever the width of the spikes' bins.
+    options.pop("unit", None)
+    if home[0].suffix.lower() in (".nwb", ".xdf"):
+        options.pop("sfreq", None)
     if kinematic_files:
         options = {name: options[name] for name in ("channels", "sfreq", "layout") if name in options}
     if in_variables and len(source) == 1:
@@ -45,7 +54,29 @@ def load_with_movement(
     if not kinematic_files and not options["variable"]:
         inputs = _without(inputs, files, movement.channels)
     neural = inputs.load(files)
-    return neural, features.apply(_timing_steps(neural.recipe), movement)
+    steps = _timing_steps(neural.recipe)
+    if not have_clocks(neural, movement):
+        return neural, features.apply(steps, movement)
+    # The same steps serve if both began together. Otherwise their bins would not coincide.
+    with suppress(InputError), warnings.catch_warnings(action="ignore"):
+        if in_step(neural, alike := features.apply(steps, movement)):
+            return neural, alike
+    if len(files) == 1:
+        return aligned(neural, movement)
+    return on_shared_clock(neural, movement, _file_numbers(neural, files)[:, None] == _file_numbers(movement, home))
+
+
+def _file_numbers(trials: Trials, files: Sequence[Path]) -> np.ndarray:
+    """Which file each trial came from."""
+    if len(trials) == len(files) and trials.elapsed is None and not trials.recipe:
+        return np.arange(len(files))
+    groups = [] if trials.groups is None else trials.groups.tolist()
+    if len(order := list(dict.fromkeys(groups))) != len(files):
+        raise InputError(
+            "The movement must be aligned by its clock, but the groups do not tell which file each trial came from. "
+            "Decode one file at a time, or give each file a group of its own."
+        )
+    return np.array([order.index(group) for group in groups])
 
 
 def _completed(inputs: Inputs, file: Path, source: Sequence[str]) -> tuple[Inputs, Sequence[str]]:
@@ -76,7 +107,7 @@ def _without(inputs: Inputs, files: Sequence[Path], movement: list[str]) -> Inpu
 
 def _channels_in(file: Path, options: dict[str, Any]) -> list[str]:
     """A look ahead. It is silent, because the real reading will report the same choices."""
-    with held_messages():
+    with held_messages(), warnings.catch_warnings(action="ignore"):
         return read(file, **options).channels
 
 

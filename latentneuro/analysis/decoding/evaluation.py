@@ -12,7 +12,7 @@ from ..._support.summary import Summarised
 from ...errors import InputError, check_count
 from .calibration import Settings, calibrate
 from .decoder import Decoder
-from .holdout import Test, correlations, held_out, mean_and_error
+from .holdout import Test, correlations, held_out, mean_and_error, point_out_reuse
 from .recording import Recording, split
 from .selection import bic_of_sizes
 
@@ -59,6 +59,8 @@ def evaluate_decoder(
 
     recording, settings = Recording.of(neural, kinematics), Settings(**options)
     scored, parts = held_out(recording, folds, test, seed)
+    if test is not None:
+        point_out_reuse(recording, scored)
     decoded, scores, sizes = np.empty_like(scored.states), [], []
     for (decoder, estimate), (_, rows) in zip(_decoded(scored, parts, settings, keep), parts, strict=True):
         decoded[rows] = estimate

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, check_count
+from ...errors import InputError, check_count, warn
 from ...selection.folds import make_folds
 from .recording import Recording, check_rate
 
@@ -25,6 +25,26 @@ def held_out(
     plan = make_folds(recording.source, folds, seed=seed)
     unit = np.repeat(np.arange(len(plan.units)), plan.units.lengths)
     return recording, [(recording.part(np.isin(unit, fold.train)), np.isin(unit, fold.test)) for fold in plan.folds]
+
+
+def point_out_reuse(calibration: Recording, test: Recording) -> None:
+    """Warn if the test data repeat the calibration data, which may be a copy of the file or an overlapping cut."""
+
+    def fingerprints(recording: Recording) -> np.ndarray:
+        # Equal rows give equal sums only if they are added in the same order, which follows the layout in memory.
+        values = np.ascontiguousarray(np.nan_to_num(np.hstack([recording.neural, recording.states])))
+        rows = (values * np.random.default_rng(0).normal(size=values.shape[1])).sum(axis=1)
+        # Single rows of small counts recur by chance, and so does stillness; a run of changing rows does not.
+        windows = np.lib.stride_tricks.sliding_window_view(rows, min(8, len(rows)))
+        return (windows * np.sqrt(np.arange(2, 2 + windows.shape[1]))).sum(axis=1)[np.diff(windows).all(axis=1)]
+
+    scored = fingerprints(test)
+    if scored.size and (share := np.isin(scored, fingerprints(calibration)).mean()) > 0.02:
+        warn(
+            f"{share:.0%} of the test data are also in the calibration data, so the scores are not held out and are "
+            "too high. Test on another recording, or cross-validate.",
+            "reused_data",
+        )
 
 
 def correlations(decoded: np.ndarray, true: np.ndarray) -> np.ndarray:
