@@ -13,6 +13,7 @@ from .triggers import trigger_events, without_repeats
 _SUMMED_TRIGGERS = ("STI101", "STI 014")
 # As MNE, EEGLAB and BrainVision write them.
 _JOIN = re.compile(r"(?i:edge|(bad|edge)[ _]boundary)|boundary|New Segment(/.*)?")
+_GDF_SEGMENT = str(0x7FFE)
 _SKIP = "bad_acq_skip"
 _NEW_EPOCH = 1 << 16  # BioSemi's status bit for a recording that is started or resumed
 
@@ -54,6 +55,8 @@ def marks_of(
         Event(float(onset - raw.first_time), float(np.nan_to_num(duration)), str(label))
         for onset, duration, label in zip(found.onset, found.duration, found.description, strict=True)
     ]
+    if type(raw).__name__ == "RawGDF":
+        own = [Event(event.onset, 0.0, "New Segment") if event.label == _GDF_SEGMENT else event for event in own]
     resumes = resumes or eeglab_resumes(own, raw.n_times, sfreq)
     annotations = on_clock(own, resumes) if notes is None else list(notes)
     channels: dict[Event, tuple[str, ...]] = {}

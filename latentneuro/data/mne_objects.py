@@ -39,6 +39,7 @@ def from_raw(
     if marks is None:
         _point_out_closed_pauses(raw)
         marks = marks_of(raw)
+    _point_out_ctf_trials(raw)
     stored_names = [raw.ch_names[pick] for pick in picks]
     if reopen is not None and _slower(raw, picks):
         raw = reopen(stored_names)
@@ -159,6 +160,15 @@ def _point_out_closed_pauses(raw: Any) -> None:
                     "off their samples. ln.read(path) keeps the pauses.",
                     "pauses",
                 )
+
+
+def _point_out_ctf_trials(raw: Any) -> None:
+    if type(raw).__name__ == "RawCTF" and (size := raw._raw_extras[0]["block_size"]) < raw.n_times:
+        warn(
+            f"CTF stored this as trials of {size / raw.info['sfreq']:g} s, which are read as one unbroken recording. "
+            "If time passed between them, cut them into Epochs in MNE and pass those.",
+            "pauses",
+        )
 
 
 def _slower(raw: Any, picks: Sequence[int]) -> list[int]:

@@ -1,13 +1,15 @@
-"""What EDF and BrainVision headers promise. MNE reads the samples, but reads a cut file without complaint."""
+"""What EDF, BrainVision and Persyst headers promise. MNE reads the samples, but reads a cut file without complaint."""
 
 import re
 from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError
 
 _EDF_BLOCK = 256
+_DAY = 86_400
 # The last is "µV" in Shift JIS.
 _VOLTS = ("V", "mV", "uV", "\u00b5V", "\x83\xcaV")
 _BYTES_IN_A_SAMPLE = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
@@ -83,6 +85,21 @@ def brainvision_resumes(path: Path, sfreq: float, n_times: int) -> list[tuple[fl
         clock = dates[0][0] / sfreq + (date - dates[0][1]).total_seconds()
         if clock - resumes[-1][1] > stored - resumes[-1][0] + 0.5 / sfreq and stored > resumes[-1][0]:
             resumes.append((stored, clock))
+    return resumes
+
+
+def persyst_resumes(path: Path, sfreq: float, n_times: int) -> list[tuple[float, float]]:
+    """The same from [SampleTimes], which gives the seconds since midnight at some of the samples."""
+    section = re.search(r"^\[SampleTimes\]([^[]*)", _decoded(path), re.MULTILINE | re.IGNORECASE)
+    entries = re.findall(r"^(\d+)=(\d+\.?\d*)", section[1] if section else "", re.MULTILINE)
+    stamps = sorted((int(sample) / sfreq, float(time)) for sample, time in entries if int(sample) < n_times)
+    resumes = [(0.0, 0.0)]
+    for (earlier, then), (stored, now) in pairwise(stamps):
+        lost = now - then - (stored - earlier)
+        lost = lost % _DAY if lost < -_DAY / 2 else lost
+        # Smaller differences are the rounding of the times, or the drift of the computer's clock.
+        if abs(lost) > max(1.5 / sfreq, 0.01):
+            resumes.append((stored, resumes[-1][1] + stored - resumes[-1][0] + max(lost, 0.0)))
     return resumes
 
 

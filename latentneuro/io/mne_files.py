@@ -126,6 +126,8 @@ def _marks(raw: Any, path: Path, options: Options) -> Marks:
     resumes, notes = _edf_clock(path, options) or (None, None)
     if path.suffix.lower() == ".vhdr":
         resumes = headers.brainvision_resumes(path, raw.info["sfreq"], raw.n_times)
+    if path.suffix.lower() == ".lay":
+        resumes = headers.persyst_resumes(path, raw.info["sfreq"], raw.n_times)
     if path.suffix.lower() == ".set" and (names := {*raw.annotations.description} & {*eeglab.BOUNDARIES}):
         raw.annotations.rename(dict.fromkeys(names, "boundary"))
         # The Raw's own annotations are cut to its length, which a boundary's duration has nothing to do with.

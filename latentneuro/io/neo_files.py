@@ -13,9 +13,10 @@ import numpy as np
 from ..data.channels import choose_channels, kind_from_name
 from ..data.chunks import gather
 from ..data.clock import Event, label_text
-from ..data.stretches import as_stretches, end_to_end
+from ..data.stretches import Stretch, as_stretches, end_to_end
 from ..data.trials import Trials
 from ..errors import InputError, listed, warn
+from .neo_records import continuous_rises, on_open_ephys_stream, run_of
 from .options import Options, check_rate
 from .spikes import SPIKE_RATE, bin_of, counted
 
@@ -30,8 +31,8 @@ def read(path: Path, options: Options) -> Trials:
     reader = _opened(path)
     name = _choose(reader, path, options.variable)
     if name == _UNITS:
-        return _spikes(reader, options)
-    return _signal(reader, _streams(reader).index(name), _segments(reader, path), options)
+        return _spikes(reader, path.suffix.lower(), options)
+    return _signal(reader, path.suffix.lower(), _streams(reader).index(name), _segments(reader, path), options)
 
 
 def contents(path: Path, options: Options) -> list[str]:
@@ -124,42 +125,36 @@ def _choose(reader: Any, path: Path, wanted: str | None) -> str:
     return found[0]
 
 
-def _signal(reader: Any, stream: int, named: list[int], options: Options) -> Trials:
+def _signal(reader: Any, suffix: str, stream: int, named: list[int], options: Options) -> Trials:
     channels = _channels(reader, stream)
     rate = float(channels["sampling_rate"][0])
     check_rate(rate, options)
     names = [str(name) for name in channels["name"]]
     kinds = ["auxiliary" if _INPUTS.fullmatch(name) else kind_from_name(name) for name in names]
     picks = choose_channels(names, options.channels, kinds, guessed=names)
-    scales = np.array([_VOLTS.get(str(unit), 1.0) for unit in channels["units"][picks]])
-    units = ["V" if unit in _VOLTS else unit for unit in channels["units"][picks].tolist()]
-    segments = [at for at in named if reader.get_signal_size(0, at, stream)]
-    if not segments:
+    # Plexon's gains give millivolts, which Neo does not say.
+    stated = ["mV" if suffix == ".plx" else str(unit) for unit in channels["units"][picks]]
+    scales = np.array([_VOLTS.get(unit, 1.0) for unit in stated])
+    units = ["V" if unit in _VOLTS else unit for unit in stated]
+    runs = [run for at in named if (run := run_of(reader, suffix, at, stream)).length]
+    if not runs:
         raise InputError("There is no signal: the stream has no samples.")
-    stored = end_to_end(
-        [int(reader.get_signal_size(0, at, stream)) for at in segments],
-        [reader.get_signal_t_start(0, at, stream) for at in segments],
-    )
+    edges = np.cumsum([0, *(run.length for run in runs)]).tolist()
 
     def rows(first: int, stop: int) -> np.ndarray:
         blocks = [
-            reader.get_analogsignal_chunk(0, at, max(first - part.start, 0), min(stop, part.stop) - part.start, stream)
-            for at, part in zip(segments, stored, strict=True)
-            if part.start < stop and part.stop > first
+            run.read(max(first - edge, 0), min(stop - edge, run.length))
+            for run, edge in zip(runs, edges, strict=False)
+            if edge < stop and edge + run.length > first
         ]
         return reader.rescale_signal_raw_to_float(np.concatenate(blocks), "float64", stream)[:, picks] * scales
 
-    stretches = stored[:1]
-    for part in stored[1:]:
-        last = stretches[-1]
-        gap = (part.onset - last.onset) * rate - (last.stop - last.start)
-        if gap < -1:
-            raise InputError(f"Its clock starts again at segment {stored.index(part)}. Read each recording by itself.")
-        stretches[-1:] = [last._replace(stop=part.stop)] if gap < 0.5 else [last, part]
-    data = gather(rows, (stored[-1].stop, len(picks)), mmap=options.mmap, progress=options.progress)
+    parts = [part for run in runs for part in run.parts]
+    stretches = _unbroken(end_to_end([part.stop - part.start for part in parts], [part.onset for part in parts]), rate)
+    data = gather(rows, (edges[-1], len(picks)), mmap=options.mmap, progress=options.progress)
     mixed = len(set(units)) > 1
     return Trials(
-        **as_stretches(data, rate, stretches, _events(reader, named)),
+        **as_stretches(data, rate, stretches, _events(reader, suffix, named, stream)),
         channels=[names[at] for at in picks],
         channel_types={names[at]: f"{kinds[at]} {unit * mixed}".strip() for at, unit in zip(picks, units, strict=True)},
         origins=np.full(len(stretches), stretches[0].onset),
@@ -167,7 +162,21 @@ def _signal(reader: Any, stream: int, named: list[int], options: Options) -> Tri
     )
 
 
-def _spikes(reader: Any, options: Options) -> Trials:
+def _unbroken(stored: list[Stretch], rate: float) -> list[Stretch]:
+    stretches = stored[:1]
+    for part in stored[1:]:
+        last = stretches[-1]
+        gap = (part.onset - last.onset) * rate - (last.stop - last.start)
+        if gap < -1:
+            raise InputError(
+                f"Its clock steps back to {part.onset:g} s at sample {part.start}. If the folder holds several "
+                "recordings, put each in a folder of its own."
+            )
+        stretches[-1:] = [last._replace(stop=part.stop)] if gap < 0.5 else [last, part]
+    return stretches
+
+
+def _spikes(reader: Any, suffix: str, options: Options) -> Trials:
     rate = options.sfreq or SPIKE_RATE
     described = reader.header["spike_channels"]
     names = [str(name) for name in described["name"]]
@@ -186,11 +195,16 @@ def _spikes(reader: Any, options: Options) -> Trials:
         return stretches[at].start + found[(found >= 0) & (found < lengths[at])]
 
     counts = counted([np.concatenate([bins(unit, at) for at in segments]) for unit in picks], sum(lengths), options)
-    facts = as_stretches(counts, rate, stretches, _events(reader, list(segments)))
+    facts = as_stretches(counts, rate, stretches, _events(reader, suffix, list(segments)))
     return Trials(**facts, channels=[names[at] for at in picks], unit="spikes")
 
 
-def _events(reader: Any, segments: list[int]) -> list[Event]:
+def _events(reader: Any, suffix: str, segments: list[int], stream: int = 0) -> list[Event]:
+    rate = float(_channels(reader, stream)["sampling_rate"][0]) if _streams(reader) else 1.0
+    if suffix == ".continuous":
+        return [
+            Event(sample / rate, 0.0, str(line)) for at in segments for sample, line in continuous_rises(reader, at)
+        ]
     events = set(_digital_inputs(reader))
     shift = 0.0
     if "nidq" in (streams := _streams(reader)) and reader.event_channels_count():
@@ -205,6 +219,8 @@ def _events(reader: Any, segments: list[int]) -> list[Event]:
             if stamps is None or not len(stamps):
                 continue
             times = shift + reader.rescale_event_timestamp(stamps, "float64", index)
+            if suffix == ".oebin":
+                times = on_open_ephys_stream(times, reader, segment, stream, rate)
             spans = np.zeros(len(times))
             if durations is not None:
                 spans = np.nan_to_num(reader.rescale_epoch_duration(durations, "float64", index))

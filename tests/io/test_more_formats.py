@@ -2,6 +2,7 @@
 
 import sys
 
+import mne
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -52,6 +53,61 @@ def test_open_ephys(tmp_path, read):
     trials = read(recordings.write_open_ephys(tmp_path, COUNTS, [200]))
     assert_recording(trials, 0.195e-6 * COUNTS[:, :2], "3")
     assert trials.onsets.tolist() == [5]
+
+
+def test_neuropixels(tmp_path, read):
+    pytest.importorskip("neo")
+    trials = read(recordings.write_neuropixels(tmp_path, COUNTS))
+    assert (trials.channels, trials.unit) == (["AP0", "AP1", "AP2"], "V")
+    assert_allclose(trials.arrays, [COUNTS * 0.6 / 512 / 500])
+
+
+def test_open_ephys_with_lost_samples_and_a_synchronised_clock(tmp_path, read):
+    pytest.importorskip("neo")
+    path = recordings.write_open_ephys(tmp_path, COUNTS, [200], skipped=300, offset=0.25)
+    for options, columns in (({}, slice(2)), ({"variable": "Record Node 1#Board-1.A_ADC"}, slice(2, 3))):
+        trials = read(path, **options)
+        assert (trials.onsets.tolist(), trials.lengths.tolist()) == ([5, 5.4], [100, 500])
+        assert_allclose(ln.features.epoch(trials, "3", (0, 0.01)).arrays, [0.195e-6 * COUNTS[200:210, columns]])
+
+
+def test_open_ephys_continuous_files_keep_a_pause_and_count_a_pulse_once(tmp_path, read):
+    pytest.importorskip("neo")
+    counts = np.resize(COUNTS, (4096, 3))
+    trials = read(recordings.write_continuous(tmp_path, counts, [2000, 3024, 4048, 9000], 9200))
+    assert (trials.onsets.tolist(), trials.lengths.tolist()) == ([2, 9], [3072, 1024])
+    assert_allclose(np.concatenate(trials.arrays), 0.195e-6 * counts)
+    assert trials.events == [[], [(pytest.approx(0.2), 0, "3")]]
+
+
+def test_a_plexon_signal_in_unequal_blocks_keeps_its_start_and_its_pause(tmp_path, read):
+    pytest.importorskip("neo")
+    blocks = list(zip([1, 1.05, 1.25, 3, 3.2], np.split(COUNTS[:, 0], [50, 250, 300, 500]), strict=True))
+    trials = read(recordings.write_plexon(tmp_path / "x.plx", [], [3.1], 4, blocks))
+    assert (trials.onsets.tolist(), trials.lengths.tolist(), trials.unit) == ([1, 3], [300, 300], "V")
+    assert_allclose(np.concatenate(trials.arrays), 1e-6 * COUNTS[:, :1])
+    assert_allclose(ln.features.epoch(trials, "reward", (0, 0.01)).arrays, [1e-6 * COUNTS[400:410, :1]])
+
+
+def test_blackrock_units_without_the_noise(tmp_path, read):
+    pytest.importorskip("neo")
+    path = recordings.write_nev(tmp_path / "x.nev", [(0, 1), (0.12, 1), (0.25, 255), (0.31, 2)], [(0.2, 7)])
+    trials = read(path, sfreq=10)
+    assert_array_equal(trials.arrays, [[[1, 0], [1, 0], [0, 0], [0, 1]]])
+    assert trials.events == [[(0.2, 0, "7")]]
+
+
+def test_ctf_trials_that_may_have_pauses_between_them_are_pointed_out():
+    raw = type("RawCTF", (mne.io.RawArray,), {})(COUNTS.T, mne.create_info(3, 100, "mag"), verbose="error")
+    raw._raw_extras = [{"block_size": 200}]
+    with pytest.warns(ln.FitWarning, match="trials of 2 s"):
+        ln.Trials(raw)
+
+
+def test_a_new_segment_of_a_gdf_file_is_a_join():
+    raw = type("RawGDF", (mne.io.RawArray,), {})(COUNTS.T, mne.create_info(3, 100, "eeg"), verbose="error")
+    trials = ln.Trials(raw.set_annotations(mne.Annotations([0, 2, 3], 0.01, ["32766", "32766", "769"])))
+    assert (trials.lengths.tolist(), trials.events) == ([200, 400], [[], [(1, 0.01, "769")]])
 
 
 def test_intan(tmp_path, read):

@@ -115,17 +115,70 @@ def write_spikeglx(folder, counts, word, run=0):
     return path
 
 
-def write_open_ephys(folder, counts, rises):
-    """The binary format at 1 kHz from sample 5,000, in steps of 0.195 µV. The last channel is an analogue input."""
+def write_neuropixels(folder, counts):
+    """The action-potential band of a 1.0 probe, with a range of 0.6 V and a gain of 500, and its sync word."""
+    path = folder / "run_g0_t0.imec0.ap.meta"
+    width = counts.shape[1]
+    np.column_stack([counts, np.zeros(len(counts))]).astype("<i2").tofile(path.with_suffix(".bin"))
+    names = "".join(f"(AP{at};{at}:{at})" for at in range(width)) + "(SY0;768:768)"
+    settings = {
+        **{"typeThis": "imec", "fileName": path.with_suffix(".bin").name, "nSavedChans": width + 1},
+        **{"fileSizeBytes": 2 * len(counts) * (width + 1), "firstSample": 2000, "imSampRate": 1000},
+        **{"fileCreateTime": "2021-01-01T00:00:00", "snsApLfSy": f"{width},0,1", "imAiRangeMax": 0.6},
+        **{"imDatPrb_pn": "NP1000", "imDatPrb_slot": 2, "imDatPrb_port": 1, "~snsChanMap": f"(384,384,1){names}"},
+        "~imroTbl": "(0,384)" + "".join(f"({at} 0 0 500 250 1)" for at in range(width)),
+    }
+    path.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
+    return path
+
+
+def write_persyst(path, counts, times, comments):
+    """Microvolts at 100 Hz. `times` gives the seconds since midnight by sample, and `comments` a text by its onset."""
+    counts.astype("<i2").tofile(path.with_suffix(".dat"))
+    sections = {
+        "FileInfo": [
+            *(f"File={path.stem}.dat", "FileType=Interleaved", "SamplingRate=100", "HeaderLength=0", "Calibration=1"),
+            *(f"WaveformCount={counts.shape[1]}", "DataType=0"),
+        ],
+        "Patient": ["Sex=m", "Hand=r", "BirthDate=01/01/99", "TestDate=01/01/2021", "TestTime=23:59:50"],
+        "ChannelMap": [f"E{at}={at + 1}" for at in range(counts.shape[1])],
+        "Comments": [f"{onset},0,0,65536,{text}" for onset, text in comments.items()],
+        "SampleTimes": [f"{sample}={time}" for sample, time in times.items()],
+    }
+    path.write_text("".join(f"[{name}]\n" + "\n".join(lines) + "\n\n" for name, lines in sections.items()))
+    return path
+
+
+def write_continuous(folder, counts, stamps, rise):
+    """Open Ephys's first format at 1 kHz: a file for each channel, in records of 1,024 samples, and one TTL pulse."""
+    header = "header.version = 0.4;header.date_created = '1-Jan-2021';header.sampleRate = 1000;header.bitVolts = 0.195;"
+    start = header.encode().ljust(1024)
+    for at, column in enumerate(counts.T):
+        records = [
+            struct.pack("<q2H", stamp, 1024, 0) + samples.astype(">i2").tobytes() + bytes([*range(9), 255])
+            for stamp, samples in zip(stamps, column.reshape(-1, 1024), strict=True)
+        ]
+        (folder / f"100_CH{at + 1}.continuous").write_bytes(start + b"".join(records))
+    edges = [struct.pack("<qh4BH", stamp, 0, 3, 100, level, 2, 0) for stamp, level in ((rise, 1), (rise + 5, 0))]
+    (folder / "all_channels.events").write_bytes(start + b"".join(edges))
+    return folder / "100_CH1.continuous"
+
+
+def write_open_ephys(folder, counts, rises, skipped=0, offset=0.0):
+    """The binary format at 1 kHz from sample 5,000, in steps of 0.195 µV. The last channel is an analogue input.
+
+    `skipped` samples are lost before the 100th, and the streams' shared clock is `offset` seconds ahead.
+    """
     root = folder / "Record Node 1" / "experiment1" / "recording1"
     signal, events = root / "continuous" / "Board-1.A", root / "events" / "Board-1.A" / "TTL"
     signal.mkdir(parents=True)
     events.mkdir(parents=True)
     counts.astype("<i2").tofile(signal / "continuous.dat")
-    np.save(signal / "sample_numbers.npy", 5000 + np.arange(len(counts)))
-    edges = 5000 + np.ravel([[rise, rise + 5] for rise in rises])
-    for name, values in (("sample_numbers", edges), ("timestamps", edges / 1000), ("states", [3, -3] * len(rises))):
-        np.save(events / f"{name}.npy", values)
+    numbers = 5000 + np.arange(len(counts)) + skipped * (np.arange(len(counts)) >= 100)
+    for place, own in ((signal, numbers), (events, numbers[np.ravel([[rise, rise + 5] for rise in rises])])):
+        np.save(place / "sample_numbers.npy", own)
+        np.save(place / "timestamps.npy", own / 1000 + offset)
+    np.save(events / "states.npy", [3, -3] * len(rises))
     names = [*(f"CH{at + 1}" for at in range(counts.shape[1] - 1)), "ADC1"]
     channels = [{"channel_name": name, "bit_volts": 0.195, "units": "uV"} for name in names]
     description = {
@@ -158,8 +211,11 @@ def write_intan(path, counts, line):
     return path
 
 
-def write_plexon(path, spikes, events, seconds):
-    """One sorted unit for each list of spike times, and one channel of events, on a clock of 40 kHz."""
+def write_plexon(path, spikes, events, seconds, signal=()):
+    """One sorted unit for each list of spike times, and one channel of events, on a clock of 40 kHz.
+
+    `signal` holds the `(time, counts)` of each block of one channel at 1 kHz, in steps of 1 µV.
+    """
     from neo.rawio import plexonrawio as plx
 
     def record(layout, **values):
@@ -170,14 +226,37 @@ def write_plexon(path, spikes, events, seconds):
 
     sizes = {"NumDSPChannels": 1, "NumEventChannels": 1, "NumPointsWave": 4, "LastTimestamp": 40_000 * seconds}
     scales = {"BitsPerSpikeSample": 12, "SpikeMaxMagnitudeMV": 3000, "SpikePreAmpGain": 1000, "WaveformFreq": 40_000}
+    sizes["NumSlowChannels"] = int(bool(signal))
+    scales["SlowMaxMagnitudeMV"] = 2048
     date = {"Year": 2021, "Month": 1, "Day": 1}
     content = record(
         plx.GlobalHeader, MagicNumber=0x58454C50, Version=106, ADFrequency=40_000, **sizes, **scales, **date
     )
     content += record(plx.DspChannelHeader, Name="sig001", Channel=1, Gain=1)
     content += record(plx.EventChannelHeader, Name="reward", Channel=1)
+    if signal:
+        content += record(plx.SlowChannelHeader, Name="FP01", ADFreq=1000, Gain=1, PreampGain=1000, Enabled=1)
+    for time, counts in signal:
+        shape = {"NumberOfWaveforms": 1, "NumberOfWordsInWaveform": len(counts)}
+        content += record(plx.DataBlockHeader, Type=5, TimeStamp=round(40_000 * time), **shape)
+        content += counts.astype("<i2").tobytes()
     blocks = [(time, 1, unit) for unit, times in enumerate(spikes, 1) for time in times]
     for time, kind, unit in sorted([*blocks, *((time, 4, 0) for time in events)]):
         content += record(plx.DataBlockHeader, Type=kind, TimeStamp=round(40_000 * time), Channel=1, Unit=unit)
     path.write_bytes(content)
+    return path
+
+
+def write_nev(path, spikes, codes):
+    """Blackrock's events, version 2.3, on a clock of 30 kHz: `(time, unit)` on electrode 1, and `(time, code)`."""
+    packets = [(time, struct.pack("<HBB", 1, unit, 0)) for time, unit in spikes]
+    packets += [(time, struct.pack("<HBBH", 0, 1, 0, code)) for time, code in codes]
+    electrode = b"NEUEVWAV" + struct.pack("<HBBHHhhBBH8x", 1, 1, 1, 250, 0, 0, 0, 2, 2, 48)
+    header = b"NEURALEV" + struct.pack(
+        "<BBH4I8H32x256xI", 2, 3, 1, 368, 104, 30_000, 30_000, 2021, 1, 5, 1, *[0] * 4, 1
+    )
+    body = b"".join(
+        (struct.pack("<I", round(30_000 * time)) + rest).ljust(104, b"\0") for time, rest in sorted(packets)
+    )
+    path.write_bytes(header + electrode + body)
     return path
