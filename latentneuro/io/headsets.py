@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..data.channels import kind_from_name
 from ..data.clock import Event, label_text
-from ..errors import InputError
+from ..errors import InputError, warn
 
 _RATE = re.compile(r"sampl(?:e|ing)[ _]?rate\s*[:=]\s*(?:eeg_)?(\d+(?:\.\d+)?)(?![\d.]|\s*k)", re.IGNORECASE)
 _OPENVIBE_TIME = re.compile(r"Time:(\d+(?:\.\d+)?)Hz")
 _OPENVIBE_EVENTS = ["Event Id", "Event Date", "Event Duration"]
+# BrainFlow's files for OpenBCI's Ganglion, Cyton and Daisy: the number of columns, and of EEG channels among them.
+_BRAINFLOW = {15: 4, 25: 4, 24: 8, 32: 16}
 _BAND = re.compile(r"(Delta|Theta|Alpha|Beta|Gamma)_\w+")
 
 
@@ -46,6 +49,11 @@ def understood(table: pd.DataFrame, preamble: str, has_header: bool) -> Export:
             else max((size for size in (4, 8, 16) if size + 4 <= len(names)), default=len(names))
         )
         return Export(table, rate, {names[0]: "counter", **dict.fromkeys(names[1 + count :], "auxiliary")})
+    if not has_header and len(names) in _BRAINFLOW:
+        found_kinds = counters_and_clocks(table)
+        if (found_kinds.get(names[0]), found_kinds.get(names[-2])) == ("counter", "clock"):
+            others = dict.fromkeys(names[1 + _BRAINFLOW[len(names)] : -2], "auxiliary")
+            return Export(table.rename(columns={names[-2]: "Timestamp", names[-1]: "Marker"}), rate, others)
     return Export(table, rate, {})
 
 
@@ -58,11 +66,34 @@ def counters_and_clocks(table: pd.DataFrame) -> dict[str, str]:
         values = column.to_numpy()
         steps = np.diff(values)
         wraps = values[1:][steps < 0]
-        if np.mean(steps == 1) > 0.9 and wraps.size and np.median(wraps) <= 1:
+        if _count_step(steps) and wraps.size and np.median(wraps) <= 1:
             kinds[str(name)] = "counter"
         elif any(1e9 < values[0] / unit < 4e9 and 0 < np.ptp(values) / unit < 1e6 for unit in (1, 1e3)):
             kinds |= {str(name): "clock"} if np.mean(steps >= 0) > 0.9 else {}
     return kinds
+
+
+def point_out_lost_samples(table: pd.DataFrame, kinds: dict[str, str], n_missing: int) -> None:
+    """A counter that skips shows samples that never arrived. `n_missing` were found from the time stamps already."""
+    for name, column in table.items():
+        if column.dtype.kind == "f" and (kinds.get(str(name)) or kind_from_name(str(name), whole=True)) == "counter":
+            steps = np.diff(column.to_numpy())
+            if not np.isfinite(steps).all() or not (usual := _count_step(steps)):
+                continue
+            # The last count before a wrap is the largest. A fall that is too short for a wrap is a new start.
+            steps = np.where(steps < -np.ptp(column) / 2, steps + np.ptp(column) + usual, steps)
+            skips = np.flatnonzero(steps > usual)
+            if (lost := round((steps[skips] / usual - 1).sum())) > n_missing:
+                warn(
+                    f"The counter {name!r} skips {lost} samples, first after line {table.index[skips[0]]}. The rows on "
+                    "either side are read as neighbours, so later samples and markers come early by that many.",
+                    "clock",
+                )
+
+
+def _count_step(steps: np.ndarray) -> int:
+    """What a counter adds in each row, or 0 for no counter. A 16-channel OpenBCI board counts two packets a row."""
+    return next((size for size in (1, 2) if steps.size and np.mean(steps == size) > 0.9), 0)
 
 
 def _openvibe(table: pd.DataFrame, rate: float) -> Export:

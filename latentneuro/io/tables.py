@@ -28,11 +28,12 @@ def read(path: Path, options: Options) -> Trials:
     table, stated, kinds, events = headsets.understood(table, preamble, has_header)
     if stated and options.sfreq and not np.isclose(stated, options.sfreq):
         warn(f"sfreq={options.sfreq:g} replaces the file's {stated:g} Hz. The data are not resampled.", "clock")
+    kinds = headsets.counters_and_clocks(table) | kinds
     arguments = from_frame(
         table,
         options.channels,
         sfreq=options.sfreq or stated,
-        kinds=headsets.counters_and_clocks(table) | kinds,
+        kinds=kinds,
         among_files=options.among_files,
         time=options.time,
         trial=options.trial,
@@ -43,6 +44,8 @@ def read(path: Path, options: Options) -> Trials:
     if events and trials.sfreq:
         starts = np.full(len(trials), trials.tmin) if trials.onsets is None else trials.onsets
         trials.events = shared_out(events, starts, trials.lengths, trials.sfreq)
+    if len(trials) == 1:
+        headsets.point_out_lost_samples(table, kinds, int(trials.lengths[0]) - len(table))
     _point_out_doubts(table, trials, options)
     return trials
 

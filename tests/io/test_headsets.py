@@ -41,6 +41,10 @@ def older_openbci():
     return ["%OpenBCI Raw EEG Data", "%Sample Rate = 256.0 Hz", "%First Column = SampleIndex", *rows]
 
 
+def brainflow():
+    return [f"{n % 256},{CELLS[n]},0.1,0.2,0.9,0,0,0,0,0,{ARRIVALS[n]:.6f},{2.0 * (n == 512)}" for n in N]
+
+
 def emotiv():
     header = "Timestamp,OriginalTimestamp,EEG.Counter,EEG.AF3,EEG.T7,EEG.Pz,EEG.T8,EEG.RawCq,MarkerIndex,MarkerValueInt"
     rows = [
@@ -67,6 +71,7 @@ def saved(folder, lines):
         (mind_monitor, {"/muse/elements/blink": 2}),
         (openbci, {"2": 2}),
         (older_openbci, {}),
+        (brainflow, {"2": 2}),
         (emotiv, {"2": 2}),
         (openvibe, {"769": 2, "800": 2.5}),
     ],
@@ -98,3 +103,13 @@ def test_only_the_columns_that_are_used_need_names_of_their_own(tmp_path):
     assert_array_equal(ln.read(path, channels=["a", "b"]).arrays, [EEG[:, :2]])
     with pytest.raises(ln.InputError, match="Several columns are named 'x'"):
         ln.read(path, channels="x")
+
+
+@pytest.mark.parametrize("step", [1, 2])
+def test_a_counter_shows_lost_samples(tmp_path, recwarn, step):
+    rows = [f"{n * step % 256},{CELLS[n]}" for n in N]
+    ln.read(saved(tmp_path, rows))
+    assert not [item for item in recwarn if "skips" in str(item.message)]
+    del rows[510:515], rows[100:103]
+    with pytest.warns(ln.FitWarning, match="'ch0' skips 8 samples, first after line 100"):
+        ln.read(saved(tmp_path, rows))
