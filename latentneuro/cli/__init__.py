@@ -31,7 +31,7 @@ _COMMANDS = {
     "stage": "Learn named stages from labelled subjects, or stage new ones.",
 }
 _OPTION = re.compile(
-    r"(?<![\w(.])(variable|layout|sfreq|channels|labels|groups|split|encoding|decimal|unit)=([.,;)]?) ?"
+    r"(?<![\w(.])(variable|layout|sfreq|channels|labels|groups|split|encoding|decimal|unit|time)=([.,;)]?) ?"
 )
 
 
@@ -95,7 +95,8 @@ def _stopping_at_an_interrupt() -> Iterator[None]:
 
 def _with_flags(message: object) -> str:
     """A message with the options of the Python API spelled as flags."""
-    return _OPTION.sub(r"--\1\2 ", str(message).replace("keep_bad=True", "--keep-bad")).rstrip()
+    text = str(message).replace("keep_bad=True", "--keep-bad").replace("with events=", "with --intervals")
+    return _OPTION.sub(r"--\1\2 ", text).rstrip()
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

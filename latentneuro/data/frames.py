@@ -84,8 +84,9 @@ def from_frame(
             aligned="trial" in roles,
             owners=owners,
         )
-        if "origins" in facts:
-            facts |= {name: facts[name] + date for name in ("onsets", "origins")}
+        if date and "onsets" in facts:
+            facts["origins"] = facts.get("origins", np.zeros(len(rows))) + date
+            facts["onsets"] = facts["onsets"] + date
     if "groups" in roles and (groups or not among_files or names_subjects(roles["groups"])):
         facts["groups"] = _plain(frame[roles["groups"]].ffill())[[chosen[0] for chosen in rows]]
     if "labels" in roles:
@@ -209,7 +210,9 @@ def _seconds(column: "pd.Series") -> tuple[np.ndarray, float]:
             raise InputError(f"Column {column.name!r} has no time at {_place(absent)}. Every sample needs one.")
         if wrong.empty:
             unit = seconds_in_unit(str(column.name)) or 1.0
-            return in_seconds(numbers.to_numpy(np.float64, na_value=np.nan), unit, f"Column {column.name!r}"), 0.0
+            seconds = in_seconds(numbers.to_numpy(np.float64, na_value=np.nan), unit, f"Column {column.name!r}")
+            date = float(seconds[0]) if 1e9 < seconds[0] < 4e9 else 0.0
+            return seconds - date, date
         try:
             clock_times = str(wrong.iloc[0])[:3].count(":")
             column = pd.to_timedelta(column) if clock_times else pd.to_datetime(column, format="ISO8601", utc=True)

@@ -82,7 +82,7 @@ def timing(
     facts: dict[str, Any] = {"sfreq": sfreq or rate}
     if sfreq is None and not unit_stated:
         doubt_seconds(what, rate, sum(map(len, stamps)))
-    scale = _seconds_in_a_unit(what, rate, sfreq)
+    scale = _seconds_in_a_unit(what, rate, sfreq, max(number[-1] for number in numbers))
     starts, ends = (scale * np.nan_to_num([times[at] for times in stamps]) for at in (0, -1))
     if owners is not None and len(set(owners)) < len(stamps):
         opening = starts[np.searchsorted(owners, owners)]
@@ -98,7 +98,7 @@ def timing(
         }
     if np.ptp(starts) * (facts["sfreq"] or 1) < 0.5:
         facts["tmin"] = float(starts[0])
-        if len(stamps) == 1 and not aligned and starts[0] >= 0:
+        if len(stamps) == 1 and not aligned:
             facts |= {"onsets": starts, "origins": starts}
     elif (starts[1:] > ends[:-1]).all():
         facts["onsets"] = starts
@@ -142,9 +142,17 @@ def in_seconds(stamps: np.ndarray, unit: float, what: str) -> np.ndarray:
     return stamps * unit
 
 
-def _seconds_in_a_unit(what: str, rate: float | None, sfreq: float | None) -> float:
+def _seconds_in_a_unit(what: str, rate: float | None, sfreq: float | None, n_steps: int) -> float:
     """Beside a known rate, the stamps may count milliseconds or samples. Anything else contradicts it."""
-    if not rate or not sfreq or np.isclose(rate, sfreq, rtol=0.01):
+    if not rate or not sfreq:
+        return 1.0
+    if np.isclose(rate, sfreq, rtol=0.01):
+        if (drift := n_steps * abs(1 / rate - 1 / sfreq)) > max(1 / sfreq, 0.05):
+            warn(
+                f"{what} gives a rate of {rate:.8g} Hz. At the {sfreq:.8g} Hz that is used, the last sample is "
+                f"{drift:.2g} s from its stamp.",
+                "clock",
+            )
         return 1.0
     if not np.isclose(sfreq / rate, [1e3, 1e6, 1e9, sfreq], rtol=0.01).any():
         warn(

@@ -14,7 +14,7 @@ from ..errors import InputError, check_number, listed, warn
 from .chunks import pieces
 from .clock import Event
 from .frames import from_frame
-from .mne_objects import from_epochs, from_raw
+from .mne_objects import from_epochs, from_raw, plain_names
 from .stretches import for_each_stretch
 
 
@@ -27,7 +27,7 @@ class Trials(Summarised):
             float64 arrays and memory-mapped arrays are not copied.
         sfreq: Samples a second.
         labels: One condition for each trial. Folds are stratified by it.
-        channels: Channel names.
+        channels: Channel names. For a frame or an MNE object, its own names or "all" choose among its channels.
         groups: One subject, session or file for each trial. Folds can keep groups whole.
         inputs: Known covariates such as a stimulus, shaped like `data` with inputs in place of channels.
         tmin: Time in seconds of each trial's first sample, relative to the event that it is aligned to.
@@ -60,22 +60,31 @@ class Trials(Summarised):
         origins: ArrayLike | None = None,
         channel_types: Mapping[str, str] | None = None,
     ) -> None:
-        if (own := _own_arguments(data)) is not None:
-            given = {"sfreq": sfreq, "labels": labels, "channels": channels, "groups": groups, "inputs": inputs}
+        if sfreq is not None:
+            check_number("sfreq", sfreq, above=0)
+        names = None if channels is None else _names(channels)
+        if (own := _own_arguments(data, sfreq, names)) is not None:
+            given = {
+                "sfreq": sfreq,
+                "labels": labels,
+                "channels": own["channels"] if names == ["all"] else names,
+                "groups": groups,
+                "inputs": inputs,
+            }
             given |= {"tmin": tmin or None, "onsets": onsets, "events": events, "unit": unit, "recipe": recipe or None}
             given |= {"elapsed": elapsed, "origins": origins, "channel_types": channel_types}
             given = {name: value for name, value in given.items() if value is not None}
-            if sfreq is not None:
-                check_number("sfreq", sfreq, above=0)
-                if own.get("sfreq") and not np.isclose(sfreq, own["sfreq"], rtol=1e-3):
-                    warn(f"sfreq={sfreq:g} replaces the data's own {own['sfreq']:g} Hz. Nothing is resampled.", "clock")
+            if onsets is not None and "elapsed" not in own:
+                own["origins"] = None
+            if names and "channel_types" in own:
+                own["channel_types"] = dict(zip(given["channels"], own["channel_types"].values(), strict=False))
+            if sfreq is not None and not np.isclose(sfreq, own["sfreq"], rtol=1e-3):
+                warn(f"sfreq={sfreq:g} replaces the data's own {own['sfreq']:g} Hz. Nothing is resampled.", "clock")
             Trials.__init__(self, **own | (for_each_stretch(given, own) if "elapsed" in own else given))
             return
         self.arrays = _arrays(data, "data")
-        self.channels = _channel_names(channels, self.arrays[0].shape[1])
+        self.channels = _channel_names(names, self.arrays[0].shape[1])
         _refuse_infinity(self.arrays, self.channels)
-        if sfreq is not None:
-            check_number("sfreq", sfreq, above=0)
         check_number("tmin", tmin)
         self.sfreq = None if sfreq is None else float(sfreq)
         self.labels = _per_trial("labels", labels, len(self))
@@ -114,6 +123,11 @@ class Trials(Summarised):
             if "data" not in changes and len(names) == self.n_channels:
                 types = (self.channel_types.get(name, "") for name in self.channels)
                 kept["channel_types"] = dict(zip(names, types, strict=True))
+        if "data" not in changes and "onsets" in changes:
+            kept["origins"] = None
+        elif "data" in changes and _count(changes["data"]) not in (None, len(self)):
+            # Cut anew, the trials no longer lie where these say.
+            kept |= dict.fromkeys(("onsets", "elapsed", "origins", "events"))
         return Trials(**{"data": self.arrays, **kept, **changes})
 
     def __len__(self) -> int:
@@ -194,15 +208,27 @@ def comes_from(data: Any, module: str, name: str) -> bool:
     return module in sys.modules and isinstance(data, getattr(sys.modules[module], name))
 
 
-def _own_arguments(data: Any) -> dict[str, Any] | None:
+def _own_arguments(data: Any, sfreq: float | None, names: list[str] | None) -> dict[str, Any] | None:
     """What an MNE or pandas object says of itself, as the arguments of `Trials`."""
+
+    def chosen(own: Iterable[str]) -> list[str] | None:
+        return names if names == ["all"] or (names and set(names) <= set(own)) else None
+
     if comes_from(data, "mne.io", "BaseRaw"):
-        return from_raw(data)
+        return from_raw(data, chosen([*data.ch_names, *plain_names(data.ch_names)]))
     if comes_from(data, "mne.epochs", "BaseEpochs"):
-        return from_epochs(data)
-    if comes_from(data, "pandas", "DataFrame"):
-        return from_frame(data)
-    return from_frame(data.to_frame()) if comes_from(data, "pandas", "Series") else None
+        return from_epochs(data, chosen([*data.ch_names, *plain_names(data.ch_names)]))
+    frame = data.to_frame() if comes_from(data, "pandas", "Series") else data
+    if comes_from(frame, "pandas", "DataFrame"):
+        return from_frame(frame, chosen(str(name).strip() for name in frame.columns), sfreq=sfreq)
+    return None
+
+
+def _count(data: Any) -> int | None:
+    """The number of trials in arrays, where that is plain without converting them."""
+    if isinstance(data, np.ndarray) and data.ndim in (2, 3):
+        return len(data) if data.ndim == 3 else 1
+    return len(data) if isinstance(data, list | tuple) and all(hasattr(item, "shape") for item in data) else None
 
 
 def _numeric(values: Any, what: str) -> np.ndarray:

@@ -92,6 +92,6 @@ def events_of(file: Any, options: Options) -> list[Event]:
             raise InputError(f"{options.labels!r} is a column of {listed(tables)}. Choose one table with events=.")
     if "trials" in tables:
         if others := [name for name in tables if name != "trials"]:
-            _log.info("For the events of %s in place of the trials, give events=.", listed(others))
+            _log.info("For the events of %s in place of the trials, give events= (--intervals).", listed(others))
         tables = {"trials": tables["trials"]}
     return sorted(event for name, table in tables.items() for event in rows_of(name, table, options.labels))

@@ -99,6 +99,16 @@ def test_a_table_keeps_features_and_loses_bookkeeping():
     assert ln.Trials(frame[["HEOG", "EMG_chin", "Battery"]]).channels == ["HEOG", "EMG_chin"]
 
 
+def test_the_advice_to_give_channels_chooses_among_those_of_an_object():
+    names = ["C3", "C4", "HEOG"]
+    for source in (pd.DataFrame(NOISE[:, :3], columns=names), raw_of(dict.fromkeys(names, "eeg"), NOISE)):
+        assert_array_equal(ln.Trials(source, channels=["HEOG", "C3"]).arrays, [NOISE[:, [2, 0]]])
+        assert ln.Trials(source, channels="all").channels == names
+        renamed = ln.Trials(source, channels=["left", "right"])
+        assert_array_equal(renamed.arrays, [NOISE[:, :2]])
+        assert renamed.channels == ["left", "right"]
+
+
 def test_a_common_average_keeps_to_one_type_and_unit(tmp_path):
     raw = raw_of({"a": "eeg", "b": "eeg", "c": "mag", "d": "mag", "e": "grad"}, NOISE)
     units = {"c": "counts", "d": "counts", "e": "K"}

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
-from reference.recordings import write_brainvision, write_edf, write_eeglab
+from reference.recordings import write_brainvision, write_edf, write_eeglab, write_persyst
 
 import latentneuro as ln
 from latentneuro import features
@@ -38,6 +38,11 @@ def paused_matlab(folder):
     return paused_eeglab(folder, "x.mat")
 
 
+def paused_persyst(folder):
+    times = {0: 86390.0, 200: 86392.001, 400: 14.001}
+    return write_persyst(folder / "x.lay", PAIR, times, {3.8: "cue", 7: "cue"})
+
+
 def paused_table(folder):
     marker = np.isin(COUNT, [380, 700]).astype(int)
     table = pd.DataFrame({"time": COUNT / 100 + 20 * (COUNT >= 400), "C3": COUNT, "C4": -COUNT, "Marker": marker})
@@ -57,7 +62,7 @@ def numbers(trials):
 
 @pytest.mark.parametrize("mmap", [False, True])
 @pytest.mark.parametrize(
-    "write", [paused_edf, paused_brainvision, paused_eeglab, paused_matlab, paused_table, paused_arrays]
+    "write", [paused_edf, paused_brainvision, paused_eeglab, paused_matlab, paused_persyst, paused_table, paused_arrays]
 )
 def test_a_pause_divides_the_recording_and_no_epoch_crosses_it(tmp_path, monkeypatch, write, mmap):
     monkeypatch.setattr("latentneuro.data.chunks._VALUES_IN_A_BLOCK", 74)
@@ -80,6 +85,8 @@ def test_a_window_and_a_baseline_are_on_the_recordings_axis(tmp_path):
     assert_allclose(numbers(cropped), [COUNT[300:400], COUNT[400:500]])
     table = ln.io.states_table([np.zeros(100, int)] * 2, cropped)
     assert_allclose(table["time"][[0, 99, 100]], [3, 3.99, 24])
+    visits = ln.analysis.states.visits([np.zeros(100, int)] * 2, cropped)
+    assert_allclose(visits[["onset", "end"]], [[3, 4], [24, 25]])
     assert_allclose(numbers(features.crop(trials, (25, 26))), [COUNT[500:600]])
     levelled = features.normalise_baseline(trials, (0, 1), method="subtract")
     assert_allclose(np.concatenate(numbers(levelled)), COUNT - 49.5)
@@ -148,6 +155,29 @@ def test_streaming_an_edf_of_any_rates_equals_reading_it_whole(tmp_path, monkeyp
         assert_allclose(ln.Trials(raw).arrays[0], raw.get_data([0, 1, 2]).T, atol=1e-15)
 
 
+def saved_fif(folder):
+    raw = raw_of(PAIR).set_annotations(mne.Annotations([1.234, 5], [2.5, 0], ["bad", "EDGE boundary"]))
+    raw.save(folder / "x_raw.fif", verbose="error")
+    return folder / "x_raw.fif"
+
+
+def saved_bdf(folder):
+    return write_edf(folder / "x.bdf", {"C3": COUNT, "C4": COUNT[::4], "Status": COUNT // 300}, 10)
+
+
+@pytest.mark.parametrize(
+    "write", [paused_edf, paused_brainvision, paused_eeglab, paused_matlab, paused_persyst, saved_fif, saved_bdf]
+)
+def test_streaming_in_blocks_of_any_size_equals_reading_whole(tmp_path, monkeypatch, write):
+    path = write(tmp_path)
+    whole = ln.read(path, mmap=False)
+    for size in np.random.default_rng(0).integers(10, 2500, 6).tolist():
+        monkeypatch.setattr("latentneuro.data.chunks._VALUES_IN_A_BLOCK", size)
+        streamed = ln.read(path, mmap=True)
+        assert (streamed.lengths.tolist(), streamed.events) == (whole.lengths.tolist(), whole.events)
+        assert_array_equal(np.concatenate(streamed.arrays), np.concatenate(whole.arrays))
+
+
 def test_fieldtrip_trials_keep_their_time_zero_and_their_place(tmp_path):
     times, signals = np.empty((2, 2), object)
     times[:] = np.arange(-10, 20) / 100, np.arange(-30, 25) / 100
@@ -208,3 +238,30 @@ def test_uneven_stamps_with_a_rate_go_to_their_nearest_samples(tmp_path):
     stamps = (kept + np.random.default_rng(0).uniform(-0.4, 0.4, len(kept)) * (kept > 0)) / 100
     pd.DataFrame({"time": stamps, "a": kept}).to_csv(tmp_path / "x.csv", index=False)
     assert_array_equal(ln.read(tmp_path / "x.csv", sfreq=100).arrays[0][kept.astype(int), 0], kept)
+
+
+@pytest.mark.parametrize("clock", [{}, {"time": 4 * COUNT}])
+def test_a_rate_given_with_a_frame_times_its_markers(clock):
+    trials = ln.Trials(pd.DataFrame({"a": COUNT, "Marker": 7 * (COUNT == 500), **clock}), sfreq=250)
+    assert trials.events == [[(2, 0, "7")]]
+
+
+def test_a_slightly_wrong_rate_is_questioned_once_it_moves_samples():
+    frame = pd.DataFrame({"time": COUNT / 100.8, "a": -COUNT})
+    with pytest.warns(ln.FitWarning, match=r"last sample is 0\.079 s from its stamp"):
+        ln.Trials(frame, sfreq=100)
+
+
+def test_a_computers_dates_are_counted_from_the_first_sample():
+    trials = ln.Trials(pd.DataFrame({"timestamps": 1.7e9 + COUNT / 100, "a": COUNT}))
+    cropped = features.crop(trials, (2, 3))
+    assert_array_equal(numbers(cropped), [COUNT[200:300]])
+    assert cropped.onsets.tolist() == [1.7e9 + 2]
+    assert ln.io.to_annotations([np.zeros(100, int)], cropped).onset.tolist() == [2]
+
+
+def test_a_table_can_be_cut_and_placed_by_hand():
+    trials = ln.Trials(pd.DataFrame({"time": 5 + COUNT / 100, "a": COUNT, "Marker": COUNT // 500}))
+    for data in (np.split(trials.arrays[0], 4), trials.arrays[0].reshape(4, -1, 1)):
+        assert (len(cut := trials.replace(data=data)), cut.onsets, cut.events) == (4, None, None)
+    assert ln.io.to_annotations([np.zeros(1000, int)], trials.replace(onsets=[2])).onset.tolist() == [2]

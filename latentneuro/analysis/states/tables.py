@@ -51,9 +51,10 @@ def visits(states: Any, trials: Any = None) -> "pd.DataFrame":
     paths = Paths.of(states, trials)
     owners, state, starts, stops = paths.visits()
     lengths = np.array([len(path) for path in paths.arrays])
+    elapsed = 0 if paths.trials is None or paths.trials.elapsed is None else paths.trials.elapsed[owners]
     timing = {
-        "onset": paths.times(starts),
-        "end": paths.times(stops),
+        "onset": paths.times(starts) + elapsed,
+        "end": paths.times(stops) + elapsed,
         "duration": (stops - starts) / (paths.sfreq or 1),
     }
     censored = (starts == 0) | (stops == lengths[owners])

@@ -24,6 +24,12 @@ def test_kinematics_are_taken_at_the_neural_samples_of_the_shared_span(sfreq, la
     assert_allclose(movement.arrays[0], neural.arrays[0] + lateness, atol=1e-9)
 
 
+def test_a_clock_may_start_below_zero():
+    tables = [pd.DataFrame({"time": times, "a": times}) for times in np.arange(100) / 10 + [[-2], [0]]]
+    neural, movement = aligned(*map(ln.Trials, tables))
+    assert_allclose([neural.arrays[0][:, 0], movement.arrays[0][:, 0]], [np.arange(80) / 10] * 2, atol=1e-9)
+
+
 def test_windows_shifted_on_purpose_stay_as_they_are():
     recording = clock(0, 100, 10, events=[[(2, 0, "go"), (6, 0, "go")]])
     pair = [ln.features.epoch(recording, "go", window) for window in ((0, 1), (0.2, 1.2))]
