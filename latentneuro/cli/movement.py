@@ -48,7 +48,10 @@ def load_with_movement(
         options = {name: options[name] for name in ("channels", "sfreq", "layout") if name in options}
     if in_variables and len(source) == 1:
         options |= {"variable": source[0], "channels": "all"}
-    movement = read(home, **options)
+    with warnings.catch_warnings():
+        # A force sensor does give volts.
+        warnings.filterwarnings("ignore", ".* far more than a brain's")
+        movement = read(home, **options)
     if options.get("variable") and movement.channels[0] == "ch0":
         movement = movement.replace(channels=[f"{source[0]}{index}" for index in range(movement.n_channels)])
     if not kinematic_files and not options["variable"]:

@@ -23,6 +23,7 @@ _USUAL_NAMES = {
     "groups": r"(group|subject|session|participant)s?[ _.-]?(id)?",
     "row number": r"unnamed: 0|index|sample|sample[ _](index|number)",
 }
+_UNIT = r"(spike[ _.-]?)?(unit|cluster|neuron|cell)s?[ _.-]?(id|index|number)?"
 _MARKER = r"(stim|stimulus|sti|trig|trigger|marker|event|annotation)s?[ _.-]?(\d*|channel|id|code|value(int)?)|elements"
 
 
@@ -67,6 +68,8 @@ def from_frame(
         raise InputError(f"Several columns are named {listed(clashes)}. Give each its own name.")
     values = frame[names].to_numpy(dtype=np.float64, na_value=np.nan)
     clock, date = _seconds(frame[roles["time"]]) if "time" in roles else (None, 0.0)
+    if clock is not None:
+        _refuse_spike_list(frame, names if channels is not None else list(frame.columns), clock)
     whole = rows = _rows_of_trials(frame, roles, clock)
     owners = np.arange(len(rows))
     numbers = [np.arange(len(chosen)) for chosen in rows]
@@ -97,10 +100,21 @@ def from_frame(
         elif found:
             facts["labels"] = [found[owner] for owner in owners]
     markers = [name for name in frame.columns if re.fullmatch(_MARKER, name.casefold()) and name not in roles.values()]
-    if "events" not in facts and any(events := _marker_events(frame[markers], rows, numbers, facts["sfreq"])):
-        facts["events"] = events
+    if any(events := _marker_events(frame[markers], rows, numbers, facts["sfreq"])):
+        labelled = facts.get("events") or [[] for _ in rows]
+        facts["events"] = [sorted([*own, *marked]) for own, marked in zip(labelled, events, strict=True)]
     arrays = [on_grid(values[chosen], number) for chosen, number in zip(rows, numbers, strict=True)]
     return {"data": arrays, "channels": names, **facts}
+
+
+def _refuse_spike_list(frame: "pd.DataFrame", names: list[str], clock: np.ndarray) -> None:
+    for name in (name for name in names if re.fullmatch(_UNIT, name.casefold()) and frame[name].nunique() > 1):
+        steps = np.diff(clock)
+        if np.median(np.abs(steps - np.median(steps))) >= 0.2 * np.median(steps):
+            raise InputError(
+                f"The times are uneven and column {name!r} names units, so the rows are spikes and not samples. Count "
+                "the spikes in bins, with a row for each bin and a column for each unit."
+            )
 
 
 def _told_apart(frame: "pd.DataFrame") -> tuple["pd.DataFrame", dict[str, str]]:

@@ -81,7 +81,7 @@ def timing(
     numbers, rate = stamped_samples(stamps, what, sfreq)
     facts: dict[str, Any] = {"sfreq": sfreq or rate}
     if sfreq is None and not unit_stated:
-        doubt_seconds(what, rate, sum(map(len, stamps)))
+        doubt_seconds(what, rate, sum(map(len, stamps)), stamps[0][0])
     scale = _seconds_in_a_unit(what, rate, sfreq, max(number[-1] for number in numbers))
     starts, ends = (scale * np.nan_to_num([times[at] for times in stamps]) for at in (0, -1))
     if owners is not None and len(set(owners)) < len(stamps):
@@ -123,8 +123,11 @@ def leads(starts: np.ndarray, sfreq: float) -> np.ndarray:
     return np.rint((starts - starts.min()) * sfreq).astype(int)
 
 
-def doubt_seconds(what: str, rate: float | None, count: int) -> None:
-    if rate is not None and rate <= 1 and count >= 50:
+def doubt_seconds(what: str, rate: float | None, count: int, start: float = 0.0) -> None:
+    """Slow sampling or a baseline of minutes suggests milliseconds. Sleep, though, is scored every 30 s."""
+    if rate is None or count < 50 or np.isclose(rate, 1 / 30):
+        return
+    if rate <= 1 or (rate <= 50 and start <= -100):
         warn(
             f"{what} is taken to be in seconds, which gives one sample every {1 / rate:g} s. If it is in "
             f"milliseconds, the rate is {1000 * rate:g} Hz; give the true rate as sfreq=.",
@@ -208,9 +211,10 @@ def _grid(stamps: Sequence[np.ndarray], what: str) -> tuple[list[np.ndarray], fl
     for times, step in zip(stamps, steps, strict=True):
         if (step <= 0).any():
             at = np.argmax(step <= 0)
+            rounded = " If the stamps are only rounded, give the true rate as sfreq=." * bool(step.min() == 0)
             raise InputError(
                 f"{what} does not increase: {times[at]:.15g} is followed by {times[at + 1]:.15g}. Each sample of a "
-                "trial needs its own, later time; a table of several trials needs a trial column."
+                f"trial needs its own, later time; a table of several trials needs a trial column.{rounded}"
             )
     every = np.concatenate(steps)
     if not every.size:
@@ -228,8 +232,8 @@ def _grid(stamps: Sequence[np.ndarray], what: str) -> tuple[list[np.ndarray], fl
     if ragged or drift > 0.5 * period or every.size < (1 - _MOST_MISSING) * n_steps:
         raise InputError(
             f"{what} is not evenly spaced: its steps run from {every.min():g} to {every.max():g} s. "
-            "Interpolate the data to an even rate. If the device sampled evenly and only the stamps stray, give its "
-            "rate as sfreq=."
+            "Interpolate a signal to an even rate, and count spike times in bins. If the device sampled evenly and "
+            "only the stamps stray, give its rate as sfreq=."
         )
     return numbers, roundest(1 / period, max(drift / (period * max(number[-1] for number in numbers)), 1e-9))
 

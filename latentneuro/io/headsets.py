@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..data.channels import kind_from_name
 from ..data.clock import Event, label_text
+from ..data.frames import role_of
 from ..errors import InputError, warn
 
 _RATE = re.compile(r"sampl(?:e|ing)[ _]?rate\s*[:=]\s*(?:eeg_)?(\d+(?:\.\d+)?)(?![\d.]|\s*k)", re.IGNORECASE)
@@ -52,8 +53,8 @@ def understood(table: pd.DataFrame, preamble: str, has_header: bool) -> Export:
     if not has_header and len(names) in _BRAINFLOW:
         found_kinds = counters_and_clocks(table)
         if (found_kinds.get(names[0]), found_kinds.get(names[-2])) == ("counter", "clock"):
-            others = dict.fromkeys(names[1 + _BRAINFLOW[len(names)] : -2], "auxiliary")
-            return Export(table.rename(columns={names[-2]: "Timestamp", names[-1]: "Marker"}), rate, others)
+            unused = dict.fromkeys(names[1 + _BRAINFLOW[len(names)] : -2], "auxiliary")
+            return Export(table.rename(columns={names[-2]: "Timestamp", names[-1]: "Marker"}), rate, unused)
     return Export(table, rate, {})
 
 
@@ -75,12 +76,14 @@ def counters_and_clocks(table: pd.DataFrame) -> dict[str, str]:
 
 def point_out_lost_samples(table: pd.DataFrame, kinds: dict[str, str], n_missing: int) -> None:
     """A counter that skips shows samples that never arrived. `n_missing` were found from the time stamps already."""
+    timed = any(role_of(name) == "time" for name in table)
     for name, column in table.items():
-        if column.dtype.kind == "f" and (kinds.get(str(name)) or kind_from_name(str(name), whole=True)) == "counter":
+        kind = kinds.get(str(name)) or kind_from_name(str(name), whole=True)
+        if column.dtype.kind == "f" and (kind == "counter" or (role_of(name) == "row number" and not timed)):
             steps = np.diff(column.to_numpy())
             if not np.isfinite(steps).all() or not (usual := _count_step(steps)):
                 continue
-            # The last count before a wrap is the largest. A fall that is too short for a wrap is a new start.
+            # A long fall is a wrap, and the last count before it is the largest.
             steps = np.where(steps < -np.ptp(column) / 2, steps + np.ptp(column) + usual, steps)
             skips = np.flatnonzero(steps > usual)
             if (lost := round((steps[skips] / usual - 1).sum())) > n_missing:

@@ -29,7 +29,9 @@ def check_arrays(trials: Trials, *, clocks: bool) -> None:
     starts = [_start(array) for array in trials.arrays[:_TRIALS]]
     steps = [np.concatenate([_steps(rows[:, at]) for rows in starts]) for at in range(min(trials.n_channels, 512))]
     rising = [at for at, step in enumerate(steps) if len(step) >= 20 and step.min() >= 0 and np.mean(step > 0) > 0.8]
-    uneven = [at for at in rising if steps[at].std() > 0.3 * steps[at].mean()]
+    # A movement can rise throughout too, but its speed changes smoothly.
+    uneven = [at for at in rising if np.median(np.abs(np.diff(steps[at]))) > 0.3 * np.median(steps[at])]
+    rising = [at for at in rising if np.median(np.abs(steps[at] - np.median(steps[at]))) < 0.1 * np.median(steps[at])]
     if uneven:
         warn(
             f"{listed(trials.channels[at] for at in uneven)} only ever rises, as spike times or event times do, but is "

@@ -15,6 +15,8 @@ from .delimited import read_table
 from .layout import parse_layout
 from .options import Options
 
+_MOST_CHANNELS = 512
+
 
 def read(path: Path, options: Options) -> Trials:
     table, has_header, preamble = read_table(path, options.encoding, options.decimal)
@@ -65,11 +67,18 @@ def _check_orientation(table: pd.DataFrame, has_header: bool) -> None:
             f"The table has shape {table.shape} and no header to show which axis is which. Give {choices}."
         )
     top = list(table.columns) if has_header else table.iloc[0].tolist()
-    if _are_times(top[1:], whole_numbers=not has_header):
+    rises = _are_times(top[1:], whole_numbers=not has_header)
+    if rises and len(table) <= _MOST_CHANNELS:
         raise InputError(
             f"The first row rises like a clock, so each row after it is probably a channel. Give {choices}."
         )
-    if not has_header and table.shape[1] > 16 and len(table) < 20 * table.shape[1]:
+    if rises and not has_header:
+        warn(
+            "The first row rises evenly, but is read as a sample. If it names the columns, put a letter in each name. "
+            "If it is the time, give layout='channels,time'.",
+            "transposed",
+        )
+    elif not has_header and table.shape[1] > 16 and len(table) < 20 * table.shape[1]:
         warn(
             f"The table {table.shape} has no header, and is read as time x channels. If its rows are channels, give "
             "layout='channels,time'.",

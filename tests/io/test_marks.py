@@ -157,6 +157,32 @@ def test_what_is_no_signal_is_pointed_out(tmp_path, values, message):
         ln.read(tmp_path / "x.npy", layout="time,channels")
 
 
+def test_ordinary_data_are_not_doubted(tmp_path, recwarn):
+    np.save(tmp_path / "reaches.npy", np.tile(1 - np.cos(np.linspace(0, 3, 50))[:, None], (20, 1, 2)))
+    np.save(tmp_path / "shared.npy", SMOOTH[:1000, None] + np.tile(NOISE, 20) / 100)
+    pd.DataFrame({"time": 30 * np.arange(1000), "delta": NOISE[:, 0]}).to_csv(tmp_path / "night.csv")
+    assert [ln.read(tmp_path / name).n_channels for name in ("reaches.npy", "shared.npy", "night.csv")] == [2, 100, 1]
+    assert not recwarn.list
+
+
+@pytest.mark.parametrize("sfreq", [None, 100])
+def test_a_list_of_spikes_is_no_table_of_samples(sfreq):
+    spikes = pd.DataFrame({"time": np.abs(NOISE[:, 0]).cumsum() / 80, "unit_id": np.arange(1000) % 7})
+    with pytest.raises(ln.InputError, match="rows are spikes"):
+        ln.Trials(spikes, sfreq=sfreq)
+
+
+def test_markers_and_changing_labels_both_give_events():
+    frame = pd.DataFrame({"a": NOISE[:4, 0], "label": list("ppqq"), "Marker": [0, 0, 0, 9]})
+    assert ln.Trials(frame, sfreq=1).events == [[(0, 2, "p"), (2, 2, "q"), (3, 0, "9")]]
+
+
+def test_a_long_table_under_a_row_of_frequencies_is_read_with_a_warning(tmp_path):
+    pd.DataFrame(np.tile(NOISE, 2), columns=np.arange(10) / 2).to_csv(tmp_path / "x.csv", index=False)
+    with pytest.warns(ln.FitWarning, match="If it names the columns"):
+        assert ln.read(tmp_path / "x.csv").n_channels == 10
+
+
 def test_bookkeeping_is_never_taken_for_the_signal(tmp_path):
     scipy.io.savemat(tmp_path / "x.mat", {"sampleinfo": np.ones((9, 2)), "icaweights": np.eye(4)})
     with pytest.raises(ln.InputError, match="no signal"):

@@ -1,6 +1,7 @@
 """EGI, XDF and the formats of Neo, on files written from their descriptions."""
 
 import sys
+from datetime import UTC, datetime
 
 import mne
 import numpy as np
@@ -37,6 +38,21 @@ def test_egi(tmp_path, read):
     trials = read(recordings.write_egi(tmp_path / "x.raw", COUNTS, LINE))
     assert_recording(trials, 1e-6 * COUNTS, "DIN1")
     assert len(trials.events[0]) == 1
+
+
+def test_egi_mff_leaves_out_the_zeros_of_a_pause(tmp_path, read):
+    writers = pytest.importorskip("mffpy.writer")
+    values = np.resize(COUNTS, (33, 600)).astype(np.float32)
+    folder, samples = writers.Writer(str(tmp_path / "x.mff")), writers.BinWriter(100)
+    folder.addxml("fileInfo", recordTime=datetime(2021, 1, 1, tzinfo=UTC))
+    folder.add_coordinates_and_sensor_layout("HydroCel GSN 32 1.0")
+    samples.add_block(values[:, :300])
+    samples.add_block(values[:, 300:], offset_us=2_000_000)
+    folder.addbin(samples)
+    folder.write()
+    trials = read(tmp_path / "x.mff")
+    assert trials.onsets.tolist() == [0, 5]
+    assert_allclose(np.concatenate(trials.arrays), 1e-6 * values.T, rtol=1e-6)
 
 
 def test_spikeglx_reads_the_run_that_was_named(tmp_path, read):

@@ -229,6 +229,8 @@ def test_a_rate_that_contradicts_the_data_is_questioned(tmp_path):
 def test_milliseconds_are_not_taken_for_seconds_in_silence():
     with pytest.warns(ln.FitWarning, match="in milliseconds, the rate is 250 Hz"):
         ln.Trials(pd.DataFrame({"time": 4 * COUNT, "a": -COUNT}))
+    with pytest.warns(ln.FitWarning, match="in milliseconds, the rate is 2000 Hz"):
+        ln.Trials(pd.DataFrame({"time": COUNT / 2 - 200, "a": -COUNT}))
     with pytest.warns(ln.FitWarning, match="milliseconds since 1970"):
         assert ln.Trials(pd.DataFrame({"time": 1.7e12 + 4 * COUNT, "a": -COUNT})).sfreq == 250
 
@@ -265,3 +267,16 @@ def test_a_table_can_be_cut_and_placed_by_hand():
     for data in (np.split(trials.arrays[0], 4), trials.arrays[0].reshape(4, -1, 1)):
         assert (len(cut := trials.replace(data=data)), cut.onsets, cut.events) == (4, None, None)
     assert ln.io.to_annotations([np.zeros(1000, int)], trials.replace(onsets=[2])).onset.tolist() == [2]
+
+
+def test_stamps_in_whole_seconds_need_the_rate():
+    frame = pd.DataFrame({"time": COUNT // 128, "a": COUNT})
+    with pytest.raises(ln.InputError, match="only rounded"):
+        ln.Trials(frame)
+    assert_array_equal(numbers(ln.Trials(frame, sfreq=128)), [COUNT])
+
+
+def test_rows_that_were_dropped_from_a_numbered_table_are_pointed_out(tmp_path):
+    pd.DataFrame(PAIR, columns=["a", "b"]).drop(range(300, 350)).to_csv(tmp_path / "x.csv")
+    with pytest.warns(ln.FitWarning, match="skips 50 samples"):
+        ln.read(tmp_path / "x.csv")
