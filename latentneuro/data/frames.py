@@ -24,7 +24,9 @@ _USUAL_NAMES = {
     "row number": r"unnamed: 0|index|sample|sample[ _](index|number)",
 }
 _UNIT = r"(spike[ _.-]?)?(unit|cluster|neuron|cell)s?[ _.-]?(id|index|number)?"
-_MARKER = r"(stim|stimulus|sti|trig|trigger|marker|event|annotation)s?[ _.-]?(\d*|channel|id|code|value(int)?)|elements"
+_MARKER = (
+    r"(stim|stimulus|sti|trig|trigger|marker|event|annotation)s?[ _.-]?(\d*|channel|id|code|value[ _]?(int)?)|elements"
+)
 
 
 def names_subjects(name: str) -> bool:
@@ -227,14 +229,17 @@ def _seconds(column: "pd.Series") -> tuple[np.ndarray, float]:
             seconds = in_seconds(numbers.to_numpy(np.float64, na_value=np.nan), unit, f"Column {column.name!r}")
             date = float(seconds[0]) if 1e9 < seconds[0] < 4e9 else 0.0
             return seconds - date, date
-        try:
-            clock_times = str(wrong.iloc[0])[:3].count(":")
-            column = pd.to_timedelta(column) if clock_times else pd.to_datetime(column, format="ISO8601", utc=True)
-        except (TypeError, ValueError):
+        if str(wrong.iloc[0])[:3].count(":"):
+            parsed = pd.to_timedelta(column, errors="coerce")
+        else:
+            parsed = pd.to_datetime(column, format="ISO8601", utc=True, errors="coerce")
+        if parsed.isna().any():
+            wrong = wrong if len(wrong) < len(column) / 2 else column[parsed.isna()]
             raise InputError(
                 f"Column {column.name!r} holds {wrong.iloc[0]!r} at {_place(wrong.index)}. "
                 "Times are numbers, hh:mm:ss, or ISO dates such as 2024-02-01 13:00:00.250."
-            ) from None
+            )
+        column = parsed
     if column.dtype.kind == "M":
         first = column.iloc[0]
         return (column - first).dt.total_seconds().to_numpy(), 0.0 if pd.isna(first) else first.timestamp()

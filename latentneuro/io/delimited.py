@@ -39,7 +39,7 @@ def read_table(path: Path, encoding: str | None, decimal: str | None) -> tuple[p
     # Identifiers such as 007 stay as they were typed until the whole column is known.
     typed = [at for at, name in enumerate(names) if role_of(name) in ("trial", "labels", "groups")]
     blocks = []
-    body = _even(chain(start[first:], rows), len(names), optional=int(names[-1] == "Elements"))
+    body = _even(chain(start[first:], rows), len(names), optional=int(names[-1].casefold() == "elements"))
     while block := list(islice(body, max(1, _CELLS_IN_A_BLOCK // len(names)))):
         text = _frame(block, len(names))
         blocks.append(pd.DataFrame({at: text[at] if at in typed else _numbers(text[at], mark) for at in text}))

@@ -126,7 +126,7 @@ def check_brainvision(path: Path) -> None:
 
 
 def _decoded(path: Path) -> str:
-    content = path.read_bytes()
+    content = re.sub(rb"\r\n?", b"\n", path.read_bytes())
     try:
         return content.decode()
     except UnicodeDecodeError:

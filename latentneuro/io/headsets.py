@@ -12,11 +12,12 @@ from ..data.frames import role_of
 from ..errors import InputError, warn
 
 _RATE = re.compile(r"sampl(?:e|ing)[ _]?rate\s*[:=]\s*(?:eeg_)?(\d+(?:\.\d+)?)(?![\d.]|\s*k)", re.IGNORECASE)
-_OPENVIBE_TIME = re.compile(r"Time:(\d+(?:\.\d+)?)Hz")
+_OPENVIBE_TIME = re.compile(r"time:\s*(\d+(?:\.\d+)?)\s*hz", re.IGNORECASE)
 _OPENVIBE_EVENTS = ["Event Id", "Event Date", "Event Duration"]
 # BrainFlow's files for OpenBCI's Ganglion, Cyton and Daisy: the number of columns, and of EEG channels among them.
 _BRAINFLOW = {15: 4, 25: 4, 24: 8, 32: 16}
-_BAND = re.compile(r"(Delta|Theta|Alpha|Beta|Gamma)_\w+")
+_BAND = re.compile(r"(Delta|Theta|Alpha|Beta|Gamma)[_ ]\w+", re.IGNORECASE)
+_RAW = re.compile(r"raw[_ ]\w+", re.IGNORECASE)
 
 
 class Export(NamedTuple):
@@ -29,17 +30,20 @@ class Export(NamedTuple):
 def understood(table: pd.DataFrame, preamble: str, has_header: bool) -> Export:
     """The table as `from_frame` takes it. One that no known program wrote comes back as it is."""
     names = [str(name) for name in table.columns]
+    plain = [_plain(name) for name in names]
     rate = float(found[1]) or None if (found := _RATE.search(preamble)) else None
-    if found := _OPENVIBE_TIME.fullmatch(names[0]):
-        return _openvibe(table.rename(columns={names[0]: "Time (s)"}), float(found[1]))
-    if "Sampling Rate" in names and names[0] == "Time (s)":
+    if found := next(filter(None, map(_OPENVIBE_TIME.fullmatch, names)), None):
+        table = _respelled(table, ["Epoch", *_OPENVIBE_EVENTS])
+        return _openvibe(table.rename(columns={found[0]: "Time (s)"}), float(found[1]))
+    if "samplingrate" in plain and "time(s)" in plain:
         # OpenViBE 1 gives the rate in the first row of a column.
-        return Export(table.drop(columns="Sampling Rate"), float(table["Sampling Rate"].iloc[0]), {})
-    if "TimeStamp" in names and any(name.startswith("RAW_") for name in names):
-        return _mind_monitor(table)
-    if "EEG.Counter" in names:
+        name = names[plain.index("samplingrate")]
+        return Export(table.drop(columns=name), float(table[name].iloc[0]), {})
+    if "timestamp" in plain and {"rawtp9", "rawtp10"} <= set(plain):
+        return _mind_monitor(_respelled(table, ["TimeStamp", "Elements"]))
+    if "eegcounter" in plain:
         # Band powers, motion and performance metrics come at their own, lower rates.
-        others = [name for name in names if re.match(r"(POW|PM|MC|FE|MOT)\.", name)]
+        others = [name for name in names if re.match(r"(POW|PM|MC|FE|MOT)[. ]", name.upper())]
         return Export(table, rate, dict.fromkeys(others, "derived"))
     if not has_header and "OpenBCI" in preamble:
         # After the counter come 4, 8 or 16 channels, then three of acceleration, then the clocks.
@@ -99,6 +103,15 @@ def _count_step(steps: np.ndarray) -> int:
     return next((size for size in (1, 2) if steps.size and np.mean(steps == size) > 0.9), 0)
 
 
+def _plain(name: str) -> str:
+    return re.sub(r"[\s._-]", "", name).casefold()
+
+
+def _respelled(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    spellings = {_plain(name): name for name in names}
+    return table.rename(columns=lambda name: spellings.get(_plain(str(name)), name))
+
+
 def _openvibe(table: pd.DataFrame, rate: float) -> Export:
     """Its "Epoch" counts the buffers of one signal. Events that share a row are joined by colons."""
     events = []
@@ -115,7 +128,7 @@ def _openvibe(table: pd.DataFrame, rate: float) -> Export:
 
 def _mind_monitor(table: pd.DataFrame) -> Export:
     """A blink or a marker is a row of its own, without a sample."""
-    raw = [name for name in table.columns if name.startswith("RAW_")]
+    raw = [name for name in table.columns if _RAW.fullmatch(name)]
     bands = [name for name in table.columns if _BAND.fullmatch(name)]
     sampled = table[raw].notna().any(axis=1)
     if "Elements" in table and sampled.any():

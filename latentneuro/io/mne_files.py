@@ -158,6 +158,12 @@ def _open_other(path: Path, options: Options) -> Any:
         raise InputError(f"MNE needs another package to read {path.suffix}: {error}") from None
 
 
+def _open_persyst(path: Path, options: Options) -> Any:
+    if path.suffix != ".lay" and not path.with_suffix(".lay").exists():
+        raise InputError("MNE opens a Persyst file only if its name ends in .lay in lower case. Rename it.")
+    return mne.io.read_raw_persyst(path.with_suffix(".lay"))
+
+
 def _open_brainvision(path: Path, options: Options) -> Any:
     headers.check_brainvision(path)
     return mne.io.read_raw_brainvision(path)
@@ -189,7 +195,14 @@ def _open_fif(path: Path, options: Options) -> Any:
     return mne.io.read_raw_fif(path, allow_maxshield="yes")
 
 
-_OPENERS = {".edf": _open_edf, ".bdf": _open_edf, ".vhdr": _open_brainvision, ".set": _open_eeglab, ".fif": _open_fif}
+_OPENERS = {
+    ".edf": _open_edf,
+    ".bdf": _open_edf,
+    ".vhdr": _open_brainvision,
+    ".set": _open_eeglab,
+    ".fif": _open_fif,
+    ".lay": _open_persyst,
+}
 
 
 def _apply_channel_table(recording: Any, path: Path, options: Options) -> dict[str, str]:

@@ -1,6 +1,5 @@
 """NWB files, through pynwb: time series, sorted units and interval tables."""
 
-import logging
 import math
 import warnings
 from collections.abc import Iterator
@@ -18,10 +17,9 @@ from ..data.stretches import Blank, Stretch, as_stretches, blanked, blanks_under
 from ..data.trials import Trials
 from ..errors import InputError, listed, warn
 from .nwb_events import INVALID, event_lists, events_of, intervals, invalid_times, rows_of, texts
-from .options import Options
+from .options import Options, only_signal
 from .spikes import SPIKE_RATE, bin_of, counted
 
-_log = logging.getLogger("latentneuro")
 _NAME_COLUMNS = ("label", "channel_name", "unit_name")
 
 
@@ -100,11 +98,7 @@ def _choose(sources: dict[str, Any], wanted: str | None) -> str:
         raise InputError("There is no signal: it has no time series of numbers and no units with spike times.")
     if not found:
         raise InputError(f"No series is named {wanted!r}. Give variable= one of {listed(sources, 20)}.")
-    if len(found) > 1:
-        choices = "; ".join(f"{name!r} ({_described(sources[name])})" for name in found)
-        raise InputError(f"Several series could be the signal: {choices}. Choose one with variable=.")
-    _log.info("Took %r as the signal: %s.", found[0], _described(sources[found[0]]))
-    return found[0]
+    return only_signal({name: _described(sources[name]) for name in found}, "series")
 
 
 def _series(series: Any, events: list[Event], invalid: list[Event], options: Options) -> Trials:

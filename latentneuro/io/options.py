@@ -1,7 +1,8 @@
 """What the user said about how to read a file."""
 
+import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from ..data.channels import Wanted
@@ -36,3 +37,13 @@ def check_rate(rate: float, options: Options) -> None:
         raise InputError(
             f"Its rate is {rate:g} Hz, not sfreq={options.sfreq:g}. To change a rate, resample the trials."
         )
+
+
+def only_signal(found: Mapping[str, str], what: str) -> str:
+    """The name of the one candidate. `found` describes each, and `what` is the format's word for several."""
+    if len(found) > 1:
+        choices = "; ".join(f"{name!r} ({description})" for name, description in found.items())
+        raise InputError(f"Several {what} could be the signal: {choices}. Choose one with variable=.")
+    ((name, description),) = found.items()
+    logging.getLogger("latentneuro").info("Took %r as the signal: %s.", name, description)
+    return name

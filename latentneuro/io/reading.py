@@ -247,6 +247,10 @@ def _blaming(path: Path) -> Iterator[None]:
             raise InputError(f"Cannot read {error.filename or path}: {os.strerror(error.errno)}.") from error
         if isinstance(error, FileNotFoundError):
             raise InputError(f"{path}: a file that belongs with it is missing ({error}).") from error
+        if isinstance(error, UnicodeDecodeError) and path.suffix.lower() in (".vhdr", ".lay"):
+            raise InputError(
+                f"{path}: its header or marker file is not {error.encoding} text. Save it as UTF-8 in a text editor."
+            ) from error
         cause = f"{type(error).__name__}: {str(error).strip().rstrip('.')}"
         raise InputError(f"{path} is truncated, damaged or not in {path.suffix} format ({cause}).") from error
 

@@ -15,9 +15,8 @@ from ..data.trials import Trials
 from ..data.triggers import trigger_events, without_repeats
 from ..errors import InputError, listed, warn
 from .headers import truncated
-from .options import Options, check_rate
+from .options import Options, check_rate, only_signal
 
-_log = logging.getLogger("latentneuro")
 _BRAIN = ("eeg", "meg", "ecog", "seeg", "ieeg", "lfp", "nirs", "exg")
 _KINDS = {
     **{kind: kind for kind in (*_BRAIN, "eog", "emg", "ecg")},
@@ -126,11 +125,7 @@ def _choose(streams: dict[str, Any], wanted: str | None) -> str:
     if not found:
         problem = "There is no evenly sampled signal" if wanted is None else f"No signal is named {wanted!r}"
         raise InputError(f"{problem}. Its streams of numbers, for variable=: {listed(signals, 20) or 'none'}.")
-    if len(found) > 1:
-        choices = "; ".join(f"{name!r} ({_described(streams[name])})" for name in found)
-        raise InputError(f"Several streams could be the signal: {choices}. Choose one with variable=.")
-    _log.info("Took %r as the signal: %s.", found[0], _described(streams[found[0]]))
-    return found[0]
+    return only_signal({name: _described(streams[name]) for name in found}, "streams")
 
 
 def _evened(stamps: np.ndarray, pieces: list[np.ndarray], nominal: float, name: str) -> tuple[float, np.ndarray]:

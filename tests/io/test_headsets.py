@@ -113,3 +113,17 @@ def test_a_counter_shows_lost_samples(tmp_path, recwarn, step):
     del rows[510:515], rows[100:103]
     with pytest.warns(ln.FitWarning, match="'ch0' skips 8 samples, first after line 100"):
         ln.read(saved(tmp_path, rows))
+
+
+@pytest.mark.parametrize("export", [mind_monitor, emotiv, openvibe])
+@pytest.mark.parametrize("respell", [str.upper, str.lower])
+def test_an_export_is_known_in_any_letter_case(tmp_path, export, respell):
+    expected = ln.read(saved(tmp_path, export()))
+    trials = ln.read(saved(tmp_path, [respell(line) if line[0].isalpha() else line for line in export()]))
+    assert_array_equal(trials.arrays, [EEG])
+    assert (trials.sfreq, trials.events) == (expected.sfreq, expected.events)
+
+
+def test_the_one_date_that_is_wrong_is_named(tmp_path):
+    with pytest.raises(ln.InputError, match="'Total' at line 2403"):
+        ln.read(saved(tmp_path, [*mind_monitor(), "Total" + ",1" * 11]))

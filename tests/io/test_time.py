@@ -280,3 +280,13 @@ def test_rows_that_were_dropped_from_a_numbered_table_are_pointed_out(tmp_path):
     pd.DataFrame(PAIR, columns=["a", "b"]).drop(range(300, 350)).to_csv(tmp_path / "x.csv")
     with pytest.warns(ln.FitWarning, match="skips 50 samples"):
         ln.read(tmp_path / "x.csv")
+
+
+def test_a_marker_file_keeps_its_pause_with_any_line_ends_and_names_a_wrong_encoding(tmp_path):
+    path = paused_brainvision(tmp_path)
+    markers = path.with_suffix(".vmrk")
+    markers.write_bytes(markers.read_text().replace("\n", "\r").encode())
+    assert ln.read(path).onsets.tolist() == [0, 24]
+    markers.write_text(markers.read_text(), encoding="utf-16")
+    with pytest.raises(ln.InputError, match="Save it as UTF-8"):
+        ln.read(path)
