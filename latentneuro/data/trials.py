@@ -42,6 +42,11 @@ class Trials(Summarised):
         channel_types: The type of each channel by its name, such as "eeg" or "mag". A common average keeps to one.
     """
 
+    # Trials that an earlier release pickled lack these.
+    elapsed: np.ndarray | None = None
+    origins: np.ndarray | None = None
+    channel_types: dict[str, str] | None = None
+
     def __init__(
         self,
         data: Any,

@@ -269,6 +269,13 @@ def test_a_table_can_be_cut_and_placed_by_hand():
     assert ln.io.to_annotations([np.zeros(1000, int)], trials.replace(onsets=[2])).onset.tolist() == [2]
 
 
+def test_trials_pickled_before_they_had_stretches_still_work():
+    trials = ln.Trials(PAIR, 100)
+    for name in ("elapsed", "origins", "channel_types"):
+        del vars(trials)[name]
+    assert_array_equal(numbers(features.crop(trials[0], (1, 2))), [COUNT[100:200]])
+
+
 def test_stamps_in_whole_seconds_need_the_rate():
     frame = pd.DataFrame({"time": COUNT // 128, "a": COUNT})
     with pytest.raises(ln.InputError, match="only rounded"):
