@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from .. import features
-from ..analysis.decoding.alignment import aligned, have_clocks, in_step, on_shared_clock
+from ..analysis.decoding.alignment import aligned, have_clocks, in_step, later_by, on_shared_clock, raw_lag
 from ..data.trials import Trials
 from ..errors import InputError, listed
-from ..io.reading import matrices, read
+from ..io.reading import matrices, mne_header, read
 from .inputs import Inputs
 from .quiet import held_messages
 
@@ -60,6 +60,11 @@ def load_with_movement(
     steps = _timing_steps(neural.recipe)
     if not have_clocks(neural, movement):
         return neural, features.apply(steps, movement)
+    if kinematic_files:
+        pairs = zip(files, kinematic_files, strict=True)
+        lags = np.array([raw_lag(*(mne_header(file, inputs.encoding) for file in pair)) for pair in pairs])
+        if lags.any():
+            movement = later_by(movement, lags[_file_numbers(movement, home) if len(home) > 1 else 0])
     # The same steps serve if both began together. Otherwise their bins would not coincide.
     with suppress(InputError), warnings.catch_warnings(action="ignore"):
         if in_step(neural, alike := features.apply(steps, movement)):

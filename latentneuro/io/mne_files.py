@@ -30,7 +30,7 @@ _IRRELEVANT = (
 
 def read(path: Path, options: Options) -> Trials:
     suffix = path.suffix.lower()
-    recording = _open(path, options)
+    recording = opened(path, options)
     kinds = _apply_channel_table(recording, path, options)
     if isinstance(recording, mne.BaseEpochs):
         check_rate(recording.info["sfreq"], options)
@@ -62,7 +62,7 @@ def contents(path: Path, options: Options) -> list[str]:
     if path.suffix.lower() in (".edf", ".bdf") and not headers.edf_header(path).signals:
         notes = mne.read_annotations(path)
         return ["no signals", f"{len(notes)} annotations: {listed(dict.fromkeys(notes.description))}"]
-    recording = _open(path, options)
+    recording = opened(path, options)
     by_kind = defaultdict(list)
     kinds = channel_kinds(recording, _apply_channel_table(recording, path, options))
     for name, kind in zip(recording.ch_names, kinds, strict=True):
@@ -80,7 +80,8 @@ def contents(path: Path, options: Options) -> list[str]:
     return lines
 
 
-def _open(path: Path, options: Options) -> Any:
+def opened(path: Path, options: Options) -> Any:
+    """MNE's Raw or Epochs. Its warnings are passed on, except those that are dealt with here."""
     suffix = ".fif" if path.name.lower().endswith(".fif.gz") else path.suffix.lower()
     with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
         warnings.simplefilter("always")

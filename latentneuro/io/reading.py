@@ -3,6 +3,7 @@
 import errno
 import logging
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
@@ -148,6 +149,15 @@ def matrices(path: PathLike) -> list[str]:
     reader = _reader(file)
     with _blaming(file):
         return reader.matrices(file) if hasattr(reader, "matrices") else []
+
+
+def mne_header(path: PathLike, encoding: str | None = None) -> Any:
+    """MNE's object for a file, without its samples. None for a format that MNE does not open here."""
+    (file,) = _files(path)
+    if _family(file).module != "mne_files":
+        return None
+    with _blaming(file), warnings.catch_warnings(action="ignore"):
+        return _reader(file).opened(file, Options(encoding=encoding))
 
 
 def _files(paths: PathLike | Iterable[PathLike]) -> list[Path]:

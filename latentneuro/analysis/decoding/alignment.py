@@ -1,8 +1,10 @@
 """Putting kinematics on the clock of the neural data."""
 
+from typing import Any
+
 import numpy as np
 
-from ...data.trials import Trials
+from ...data.trials import Trials, comes_from
 from ...errors import InputError, warn
 from ...features.bins import means
 from ...features.streaming import blocks
@@ -25,6 +27,31 @@ def in_step(neural: Trials, kinematics: Trials) -> bool:
 
 def have_clocks(*recordings: Trials) -> bool:
     return all(trials.sfreq and trials.onsets is not None for trials in recordings)
+
+
+def raw_lag(neural: Any, kinematics: Any) -> float:
+    """The seconds by which one MNE Raw starts after the other. `Trials` count from each one's own first sample."""
+    if not (comes_from(neural, "mne.io", "BaseRaw") and comes_from(kinematics, "mne.io", "BaseRaw")):
+        return 0.0
+    dates = [raw.info["meas_date"] for raw in (neural, kinematics)]
+    lag = kinematics.first_time - neural.first_time + (0.0 if None in dates else (dates[1] - dates[0]).total_seconds())
+    durations = [raw.n_times / raw.info["sfreq"] for raw in (neural, kinematics)]
+    if abs(lag) * neural.info["sfreq"] < 0.5:
+        return 0.0
+    # An array that was made for a cropped recording, or a file exported later, has a start that means nothing.
+    if np.isclose(*durations) or dates.count(None) == 1:
+        warn(
+            f"By their headers, the kinematics start {lag:.10g} s after the neural data. They are taken to begin "
+            "together, since they are equally long or only one has a date. If they did not, crop both to the span "
+            "that they share.",
+            "clock",
+        )
+        return 0.0
+    return float(lag)
+
+
+def later_by(trials: Trials, seconds: Any) -> Trials:
+    return trials.replace(onsets=_onsets(trials) + seconds) if np.any(seconds) else trials
 
 
 def aligned(neural: Trials, kinematics: Trials) -> tuple[Trials, Trials]:

@@ -10,7 +10,7 @@ from ...data.convert import as_trials
 from ...data.matching import match_channels, match_rate, unnamed
 from ...data.trials import Trials
 from ...errors import InputError
-from .alignment import aligned
+from .alignment import aligned, later_by, raw_lag
 
 _OWNER = "the decoder was calibrated on"
 
@@ -26,7 +26,7 @@ class Recording:
     @classmethod
     def of(cls, neural: Any, kinematics: Any) -> "Recording":
         """Check that the two belong together, and align them if they have clocks."""
-        neural, kinematics = aligned(as_trials(neural), as_trials(kinematics))
+        neural, kinematics = aligned(as_trials(neural), later_by(as_trials(kinematics), raw_lag(neural, kinematics)))
         if len(neural) != len(kinematics):
             raise InputError(f"The neural data have {len(neural)} trials, but the kinematics have {len(kinematics)}.")
         for trial in np.flatnonzero(neural.lengths != kinematics.lengths)[:1]:

@@ -1,3 +1,4 @@
+import mne
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,6 +57,26 @@ def test_the_command_aligns_files_by_their_clocks_before_it_bins(tmp_path, count
     assert main(["decode", *neural, "--kinematic-files", *hands, *flags]) == 0
     assert pd.read_csv(tmp_path / "scores.csv")["correlation"].min() > 0.999
     assert ln.load(tmp_path / "decoder.npz").channels == ["unit 0, left", "unit 2, left"]
+
+
+def test_recordings_of_mne_are_aligned_by_their_dates_and_crops(tmp_path):
+    rng = np.random.default_rng(0)
+    hand = rng.normal(size=(1, 1200))
+
+    def raw(values, kind, date):
+        return mne.io.RawArray(values, mne.create_info(len(values), 20, kind), verbose="error").set_meas_date(date)
+
+    neural = raw(1e-5 * (hand + 0.01 * rng.normal(size=(3, 1200))), "eeg", 100)
+    movement = raw(hand[:, 40:], "misc", 102).crop(1)
+    assert ln.analysis.decoding.evaluate_decoder(neural, movement, folds=2).correlation > 0.999
+    files = [str(tmp_path / f"{name}_raw.fif") for name in ("neural", "hand")]
+    for recording, file in zip((neural, movement), files, strict=True):
+        recording.save(file, verbose="error")
+    assert main(["decode", files[0], "--kinematic-files", files[1], "--out", str(tmp_path), *QUICK]) == 0
+    assert pd.read_csv(tmp_path / "scores.csv")["correlation"].min() > 0.999
+    with pytest.warns(ln.FitWarning, match="taken to begin together"):
+        made = raw(hand[:, 60:], "misc", None)
+        assert ln.analysis.decoding.evaluate_decoder(neural.crop(3), made, folds=2).correlation > 0.999
 
 
 def test_a_test_on_the_calibration_data_is_questioned(reaches, recwarn):
