@@ -92,7 +92,7 @@ def test_missing_labels_and_a_transposed_array_are_pointed_out():
 def test_ctrl_c_ends_a_command_at_once_and_leaves_no_partial_file(tmp_path):
     script = """
 import signal, sys
-import latentneuro.cli.demo
+import latentneuro.cli.demo, latentneuro.selection.candidates
 from latentneuro.cli import main
 from latentneuro._support.files import atomic
 def interrupted(*arguments):
@@ -102,7 +102,7 @@ def interrupted(*arguments):
         except KeyboardInterrupt:
             pass  # as a garbage-collection callback would
 latentneuro.cli.demo.run_comparison = interrupted
-latentneuro.cli.demo.default_models = lambda *arguments, **options: {}
+latentneuro.selection.candidates.static_models = lambda *arguments, **options: {}
 sys.exit(main(["demo"]))
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=False)

@@ -2,6 +2,10 @@
 
 Such data have no density over all their channels: a model's score would be set by its variance floor. So models are
 fitted to, and scored on, as many channels as the rank, and the others follow from those.
+
+Dropping a channel undoes a duplicate or an interpolation. After an average or another projection it would leave the
+noise of the rest correlated, which a diagonal or factor model cannot describe. There each kept channel takes in a
+little of the dropped ones, so that the kept make the orthonormal basis of the subspace that is nearest to themselves.
 """
 
 from collections.abc import Sequence
@@ -10,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import Notice, listed
-from .chunks import columns
+from .chunks import columns, gather, is_large, release
 from .sampling import spaced_rows
 from .scaling import Scaling
 from .trials import Trials
 
 _MOST_ROWS = 4000
 _SPARE_ROWS = 10  # more than channels; with fewer, any data look rank-deficient
+_ONE_UNIT = 100.0  # the widest ratio of scales among channels that share a unit
 _GROSS = 50.0  # standard deviations; a shared artefact this large would make channels look alike
 # Variances of directions, where each channel's is 1.
 _EXACT = 1e-10
@@ -30,7 +35,8 @@ class Subspace(NamedTuple):
     channels: list[str]  # all
     scaling: Scaling  # of all
     kept: np.ndarray  # indices
-    mixing: np.ndarray  # (all, kept), between standardised values
+    mixing: np.ndarray  # (all, kept): all the channels from the modelled ones, in standardised units
+    reading: np.ndarray  # (kept, all): the reverse. Each row reads its own channel and, at most, the dropped ones.
     residual: np.ndarray  # (all,) the standardised variance that this leaves; 0 for a kept channel
 
     @property
@@ -44,13 +50,33 @@ class Subspace(NamedTuple):
 
     @property
     def kept_scaling(self) -> Scaling:
-        return self.scaling._replace(offset=self.scaling.offset[self.kept], scale=self.scaling.scale[self.kept])
+        """Under it, a density of the modelled channels is that of the kept ones as they were given."""
+        volume = np.exp(np.linalg.slogdet(self.mixing[self.kept])[1] / len(self.kept))
+        offset, scale = self.scaling.offset[self.kept], self.scaling.scale[self.kept]
+        return self.scaling._replace(offset=offset, scale=scale * volume)
+
+    def modelled(self, x: np.ndarray) -> np.ndarray:
+        """The modelled channels of `(rows, all)`. Each is missing where its own channel is."""
+        dropped = self.dropped
+        if not self.reading[:, dropped].any():
+            return columns(x, self.kept.tolist())
+        follow = self.mixing[dropped] @ np.linalg.inv(self.mixing[self.kept])
+        scaling = self.kept_scaling
+
+        def rows(start: int, stop: int) -> np.ndarray:
+            standard = self.scaling.standardise(x[start:stop])
+            release(x)
+            own, others = standard[:, self.kept], standard[:, dropped]
+            if (missing := np.isnan(others)).any():
+                others = np.where(missing, np.nan_to_num(own) @ follow.T, others)
+            return scaling.restore(own * self.reading[:, self.kept].diagonal() + others @ self.reading[:, dropped].T)
+
+        shape = len(x), len(self.kept)
+        return gather(rows, shape, mmap=isinstance(x, np.memmap) and is_large(shape), progress=False)
 
     def reduced(self, trials: Trials) -> Trials:
-        kept = self.kept.tolist()
-        return trials.replace(
-            data=[columns(array, kept) for array in trials.arrays], channels=[self.channels[index] for index in kept]
-        )
+        names = [self.channels[index] for index in self.kept]
+        return trials.replace(data=list(map(self.modelled, trials.arrays)), channels=names)
 
     def restore(self, standard: np.ndarray) -> np.ndarray:
         """All channels in the user's units, from the kept ones in standardised units."""
@@ -59,8 +85,8 @@ class Subspace(NamedTuple):
     def holds_in(self, trials: Trials) -> bool:
         """Whether other data with these channels lie in it too, as far as a sample of them shows."""
         x = self.scaling.standardise(_complete_rows(trials.arrays, 200))
-        errors = np.square(x - x[:, self.kept] @ self.mixing.T)
-        return not len(x) or bool((np.median(errors, axis=0) < 100 * self.residual + 1e-6).all())
+        errors = np.square(x - x @ self.reading.T @ self.mixing.T)
+        return not len(x) or bool((np.median(errors, axis=0) < 100 * self.residual.max() + 1e-6).all())
 
     def notice(self, fitted: bool) -> Notice:
         """What it means for a model that is `fitted` to the kept channels, or else to all."""
@@ -69,9 +95,9 @@ class Subspace(NamedTuple):
             f"The {len(self.channels)} channels have rank {len(self.kept)}, as after a common average, ICA removal, "
             f"interpolation or a duplicate: {names} follows from the others. "
         )
-        if fitted:
-            return Notice(text + "Likelihoods are of those others, and its parameters are derived from theirs.", "rank")
-        return Notice(text + "This model takes all as they are, and so counts some twice. Leave that out.", "rank")
+        if not fitted:
+            return Notice(text + "This model takes all as they are, and so counts some twice. Leave that out.", "rank")
+        return Notice(text + "Likelihoods are of those others, and its parameters are derived from theirs.", "rank")
 
 
 def find_subspace(trials: Trials, scaling: Scaling, varying: np.ndarray) -> Subspace | None:
@@ -79,7 +105,7 @@ def find_subspace(trials: Trials, scaling: Scaling, varying: np.ndarray) -> Subs
     x, centre, null = _null_space(trials.arrays, scaling, varying)
     if not null.shape[1]:
         return None
-    dropped = np.flatnonzero(varying)[_pivots(null)]
+    dropped = np.flatnonzero(varying)[_pivots(null, scaling.scale[varying])]
     kept = np.setdiff1d(np.arange(trials.n_channels), dropped)
     sources = np.flatnonzero(varying[kept])
     mixing = np.eye(trials.n_channels)[:, kept]
@@ -88,7 +114,25 @@ def find_subspace(trials: Trials, scaling: Scaling, varying: np.ndarray) -> Subs
     residual[dropped] = np.square(x - x[:, kept] @ mixing.T)[:, dropped].mean(0) + 1e-9
     # With these offsets no constant stands between the standardised channels.
     offset = scaling.offset + scaling.scale * (centre - mixing @ centre[kept])
-    return Subspace(list(trials.channels), scaling._replace(offset=offset), kept, mixing, residual)
+    reading = np.eye(trials.n_channels)[kept]
+    # A copy or an interpolation is a weighted mean of other channels.
+    if not np.allclose((mixing[dropped] * scaling.scale[dropped, None] / scaling.scale[kept]).sum(1), 1, atol=0.05):
+        reading = _orthonormal_reading(mixing[dropped], kept, dropped, scaling.scale)
+        reading /= np.where(varying[kept], (x @ reading.T).std(0), 1).clip(1e-3)[:, None]
+        mixing = mixing @ np.linalg.inv(reading @ mixing)
+    return Subspace(list(trials.channels), scaling._replace(offset=offset), kept, mixing, reading, residual)
+
+
+def _orthonormal_reading(follow: np.ndarray, kept: np.ndarray, dropped: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """If B gives the dropped channels from the kept, the root of I + B'B is I + B' f(BB') B."""
+    # Projections are orthogonal in the user's units, unless those are of different kinds.
+    scale = scale / scale.max() if scale.max() < _ONE_UNIT * scale.min() else np.ones_like(scale)
+    unscaled = follow * scale[dropped, None] / scale[kept]
+    squares, directions = np.linalg.eigh(unscaled @ unscaled.T)
+    taken = unscaled.T @ (directions / (1 + np.sqrt(1 + squares))) @ directions.T
+    reading = np.eye(len(scale))[kept]
+    reading[:, dropped] = taken * scale[dropped] / scale[kept, None]
+    return reading
 
 
 def ranks_within_groups(trials: Trials, scaling: Scaling, varying: np.ndarray) -> list[Notice]:
@@ -153,11 +197,16 @@ def _steps(x: np.ndarray) -> np.ndarray:
     return step
 
 
-def _pivots(null: np.ndarray) -> list[int]:
-    """A channel for each direction: the last of those that weigh enough in it for the rest to determine them well."""
+def _pivots(null: np.ndarray, scale: np.ndarray) -> list[int]:
+    """A channel for each direction, among those that the rest determine well.
+
+    In the user's units, an interpolated channel outweighs its sources, and the channels of an average or the two of a
+    duplicate weigh the same. So the last of the heaviest is taken.
+    """
     chosen = []
     for _ in range(null.shape[1]):
         weights = np.linalg.norm(null, axis=1)
-        chosen.append(index := int(np.flatnonzero(weights > 0.6 * weights.max())[-1]))
+        unscaled = np.where(weights > 0.2 * weights.max(), weights / scale, 0)
+        chosen.append(index := int(np.flatnonzero(unscaled > 0.8 * unscaled.max())[-1]))
         null = null - np.outer(null @ null[index], null[index]) / weights[index] ** 2
     return sorted(chosen)

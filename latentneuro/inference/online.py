@@ -43,7 +43,7 @@ class Online:
         size, model = self._setup.size, self._setup.standard_model
         channels, subspace = self._setup.whole.channels, self._setup.subspace
         x = _vector("sample", in_channel_order(sample, channels), len(channels))
-        x = x if subspace is None else x[subspace.kept]
+        x = x if subspace is None else subspace.modelled(x[None])[0]
         known = _vector("inputs", inputs, size.n_inputs) if model.uses_inputs(size) else np.zeros(size.n_inputs)
         if np.isinf(x).any() or not np.isfinite(known).all():
             raise InputError("A sample may hold NaN for a missing value but not infinity, and inputs must be finite.")

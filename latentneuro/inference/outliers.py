@@ -23,6 +23,6 @@ def with_outlier_states(fit: Fit, problem: Problem) -> Fit:
         return fit
     text = (
         f"State {listed(states)} lives on gross outliers: they are {taken[states].sum():,} of its "
-        f"{totals[states].sum():,} samples. It describes those, and the rest of the data have that many states fewer."
+        f"{totals[states].sum():,} samples. It describes those, and not the rest of the data."
     )
     return replace(fit, warnings=[*fit.warnings, Notice(text, "outliers")])

@@ -335,6 +335,6 @@ def replicate(fit: Fit, trials: Trials, seed: int) -> Trials:
         inputs = np.array([np.pad(each, ((0, longest - len(each)), (0, 0))) for each in trials.inputs])
     simulated = fit.sample(len(trials), longest, seed, inputs=inputs).arrays
     if trials.n_channels < len(fit.channels) and fit._setup.subspace is not None:
-        simulated = [each[:, fit._setup.subspace.kept] for each in simulated]
+        simulated = list(map(fit._setup.subspace.modelled, simulated))
     pairs = zip(trials.arrays, simulated, strict=True)
     return trials.replace(data=[np.where(np.isnan(real), np.nan, copy[: len(real)]) for real, copy in pairs])

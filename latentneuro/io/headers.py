@@ -125,6 +125,11 @@ def check_brainvision(path: Path) -> None:
             raise truncated(f"{settings['datafile']} ends after {samples} samples, and there is a marker at {last}")
 
 
+def count_markers(path: Path, n_times: int) -> int:
+    """The BrainVision markers that lie within the recording, after its first sample."""
+    return sum(len(fields) > 2 and fields[2].isdigit() and 1 < int(fields[2]) <= n_times for fields in _markers(path))
+
+
 def _decoded(path: Path) -> str:
     content = re.sub(rb"\r\n?", b"\n", path.read_bytes())
     try:

@@ -167,7 +167,13 @@ def _open_persyst(path: Path, options: Options) -> Any:
 
 def _open_brainvision(path: Path, options: Options) -> Any:
     headers.check_brainvision(path)
-    return mne.io.read_raw_brainvision(path)
+    raw = mne.io.read_raw_brainvision(path)
+    if not len(raw.annotations) and (count := headers.count_markers(path, raw.n_times)):
+        raise InputError(
+            f"MNE read none of the {count} markers in its marker file. If that file's lines end as on an old Mac, "
+            "save it again with Windows or Unix line ends."
+        )
+    return raw
 
 
 def _open_eeglab(path: Path, options: Options) -> Any:

@@ -213,6 +213,12 @@ def _events(reader: Any, suffix: str, segments: list[int], stream: int = 0) -> l
             warn("No events are read: Neo gives only those of a folder's first run. Put this run in its own.", "events")
             return []
         shift = reader.get_signal_t_start(0, 0, streams.index("nidq"))
+        if streams[stream] != "nidq":
+            warn(
+                "The events are timed by the NI board's clock and the samples by the probe's. The sync pulse is not "
+                "used, so they can drift apart by milliseconds over a long run.",
+                "clock",
+            )
     for index, channel in enumerate(reader.header["event_channels"]):
         for segment in segments:
             stamps, durations, labels = reader.get_event_timestamps(0, segment, index)

@@ -30,8 +30,9 @@ def for_all_channels(params: Values, declared: Mapping[str, Parameter], subspace
 
 
 def for_kept_channels(params: Values, declared: Mapping[str, Parameter], subspace: Subspace) -> Values:
-    chosen = np.eye(len(subspace.channels))[subspace.kept]
-    return _mapped(params, declared, {1: chosen, 2: chosen, -1: subspace.mixing.T})
+    variances = np.linalg.solve(subspace.mixing[subspace.kept] ** 2, np.eye(len(subspace.channels))[subspace.kept])
+    found = _mapped(params, declared, {1: subspace.reading, 2: variances, -1: subspace.mixing.T})
+    return {name: np.abs(value) if 2 in declared[name].units.values() else value for name, value in found.items()}
 
 
 def _mapped(params: Values, declared: Mapping[str, Parameter], maps: Mapping[int, np.ndarray]) -> Values:

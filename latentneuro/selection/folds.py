@@ -60,6 +60,7 @@ class Folds:
     split: str
     splits: list[Split] = field(default_factory=list)
     as_first_released: bool = False
+    blocks_in_a_fold: int = 1  # of each trial, where future blocks are scored
 
     @cached_property
     def n_groups(self) -> int:
@@ -77,7 +78,7 @@ class Folds:
         if self.n_groups > 1 or self.split != "future":
             return Evidence(self.independent, in_order=self.n_groups < 2)
         # The units go by fold, and then by trial; each trial's blocks belong together.
-        places = self.independent.reshape(len(self.whole), len(self.folds), -1)
+        places = self.independent.reshape(-1, len(self.folds), self.blocks_in_a_fold)
         return Evidence(places.swapaxes(0, 1).ravel(), in_order=True)
 
     @property
@@ -134,7 +135,8 @@ def make_folds(
     if split == "auto" and n_groups >= _FEWEST_HELD_OUT and not as_first_released:
         n_folds = min(n_folds, n_groups)
     if split == "auto":
-        split = "blocks" if len(trials) < n_folds else "grouped" if n_groups >= n_folds else "stratified"
+        continuous = len(trials) < n_folds or (trials.elapsed is not None and trials.labels is None)
+        split = "grouped" if n_groups >= n_folds else "blocks" if continuous else "stratified"
     if split == "blocks":
         return replace(_block_folds(trials, n_folds), as_first_released=as_first_released)
     available, kind = (n_groups, "groups") if split == "grouped" else (len(trials), "trials")
@@ -168,9 +170,11 @@ def future_folds(trials: Trials, n_folds: int) -> Folds:
 
     The filter enters a block from the block before, so that a block's first samples have a past.
     """
-    each = _blocks_in_a_fold(trials, 2 * n_folds)
+    # A stretch between pauses may be far shorter than the rest. It is then neither scored nor learned from.
+    long = trials.lengths >= (0 if trials.elapsed is None else 0.1 * trials.lengths.max())
+    each = _blocks_in_a_fold(trials[long], 2 * n_folds)
     n_blocks = 2 * n_folds * each
-    indices = range(len(trials))
+    indices = np.flatnonzero(long).tolist()
 
     def spanning(spans: list[tuple[int, int, int]]) -> Trials:
         """From one block's start to another's, for each `(trial, block, block)`."""
@@ -196,7 +200,7 @@ def future_folds(trials: Trials, n_folds: int) -> Folds:
     ]
     units = np.arange(len(scored))
     folds = [Fold(units[:0], test) for test in np.split(units, n_folds)]
-    return Folds(trials, spanning(scored), folds, "future", splits)
+    return Folds(trials, spanning(scored), folds, "future", splits, blocks_in_a_fold=each)
 
 
 def thinned(plan: Folds, fraction: float, seed: int) -> Folds:
@@ -250,6 +254,8 @@ def _scorable(test: Trials, train: Dataset) -> Trials:
 
 
 def _block_folds(trials: Trials, n_folds: int) -> Folds:
+    if trials.elapsed is not None:
+        return _folds_across_pauses(trials, n_folds)
     shortest = int(trials.lengths.min())
     if shortest < 2 * n_folds:
         raise InputError(
@@ -263,6 +269,19 @@ def _block_folds(trials: Trials, n_folds: int) -> Folds:
     units = stretches(trials, [(trial, slice(*ends)) for trial, own in enumerate(edges) for ends in pairwise(own)])
     indices = np.arange(len(units))
     fold = indices // each % n_folds
+    return Folds(trials, units, [Fold(indices[fold != k], indices[fold == k]) for k in range(n_folds)], "blocks")
+
+
+def _folds_across_pauses(trials: Trials, n_folds: int) -> Folds:
+    """Blocks of about one length, however unequal the stretches are. A short stretch is a block by itself."""
+    total = int(trials.lengths.sum())
+    length = max(total // (n_folds * _BLOCKS_IN_A_FOLD), min(_SHORTEST_BLOCK, total // n_folds), 1)
+    edges = [np.linspace(0, n, max(round(n / length), 1) + 1).astype(int) for n in trials.lengths]
+    units = stretches(trials, [(trial, slice(*ends)) for trial, own in enumerate(edges) for ends in pairwise(own)])
+    fold = (n_folds * (np.cumsum(units.lengths) - units.lengths / 2) / total).astype(int)
+    if len(np.unique(fold)) < n_folds:
+        raise InputError(f"{total} samples are too few for {n_folds} folds of blocks. Give more or use fewer folds.")
+    indices = np.arange(len(units))
     return Folds(trials, units, [Fold(indices[fold != k], indices[fold == k]) for k in range(n_folds)], "blocks")
 
 

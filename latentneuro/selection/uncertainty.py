@@ -8,7 +8,7 @@ import scipy
 _LEVEL = scipy.special.ndtr(2.0)  # two standard errors, when there are many units
 _FEWEST_BATCHES = 10
 # Serial correlations, in their own standard errors.
-_SUSPECT = 1.3
+_SUSPECT = 1.0
 _CERTAIN = 2.3
 
 

@@ -199,3 +199,12 @@ def test_a_first_row_of_times_shows_a_transposed_table(tmp_path):
     trials = ln.read(tmp_path / "x.txt", layout="channels,time")
     assert_array_equal(trials.arrays[0], NOISE.reshape(-1, 10)[:40].T)
     assert trials.sfreq == 500
+
+
+def test_markers_that_mne_cannot_parse_are_not_lost_in_silence(tmp_path):
+    path = write_brainvision(tmp_path / "x.vhdr", np.arange(400.0).reshape(200, 2), ["S,cue,50,1,0"])
+    assert len(ln.read(path).events[0]) == 1
+    markers = path.with_suffix(".vmrk")
+    markers.write_bytes(markers.read_bytes().replace(b"\n", b"\r"))
+    with pytest.raises(ln.InputError, match="none of the 1 markers"):
+        ln.read(path)

@@ -179,3 +179,10 @@ def test_a_file_that_is_not_what_its_name_says_is_refused(tmp_path, suffix):
     (tmp_path / name).write_text("not a recording")
     with pytest.raises(ln.InputError, match=name):
         ln.read(tmp_path / name)
+
+
+def test_events_on_another_clock_than_the_probes_are_pointed_out(tmp_path):
+    pytest.importorskip("neo")
+    recordings.write_spikeglx(tmp_path, COUNTS, LINE)
+    with pytest.warns(ln.FitWarning, match="sync pulse"):
+        assert ln.read(recordings.write_neuropixels(tmp_path, COUNTS)).events[0]

@@ -8,7 +8,7 @@ from statsmodels.tsa.api import VAR
 
 import latentneuro as ln
 from latentneuro.data.dataset import measure
-from latentneuro.selection import baselines, stateless
+from latentneuro.selection import baselines, stateless, tails
 from latentneuro.selection.folds import Fold, Folds, future_folds, make_folds
 
 pytestmark = pytest.mark.filterwarnings("ignore::latentneuro.FitWarning")
@@ -137,7 +137,26 @@ def test_a_sweep_over_subjects_counts_those_without_states():
 def test_the_reference_values_on_eeg_band_power(data_folder):
     trials = ln.Trials(np.load(data_folder / "eeg_motor_imagery" / "eeg_bandpower.npz")["data"])
     held = np.arange(90) % 4 == 0
-    plan = Folds(trials, trials, [Fold(np.flatnonzero(~held), np.flatnonzero(held))], "stratified", np.arange(90))
+    plan = Folds(trials, trials, [Fold(np.flatnonzero(~held), np.flatnonzero(held))], "stratified")
     found = scored(None, plan=plan.prepared())[0]
     each_bin = [found[name].pointwise.sum() / (16 * held.sum()) for name in ("Gaussian", "Student t")]
     np.testing.assert_allclose(each_bin, [37.12, 37.77], atol=0.05)
+
+
+def test_heavy_tails_and_a_drifting_gain_in_a_smooth_signal_are_not_taken_for_states():
+    gain = np.exp(np.sin(np.arange(3000) / 300))[:, None]
+    for x in (lfilter([1], [1, -0.8], heavy((1, 3000)), axis=1), gain * smooth((1, 3000))):
+        result = ln.compare([ln.ARHMM(2, 2)], x, BRIEF, folds=2, progress=False)
+        assert result.verdict.startswith("A Student t VAR(")
+        assert result.baselines.elpd_diff["VAR"] > 100
+
+
+def test_the_drifting_scale_is_a_decaying_mean_of_the_trials_own_past():
+    rng, position = np.random.default_rng(0), np.r_[:7, :5]
+    given = tails.Distances(rng.chisquare(3, 12), rng.normal(size=12), np.full(12, 3.0))
+    found = tails.Tails(5.0, 0.7, 4).log_density(given, position)
+    for row, depth in enumerate(position):
+        weights = 0.75 ** np.arange(depth)[::-1]
+        variance = 0.7 * (20 + weights @ given.squared[row - depth : row]) / (20 + 3 * weights.sum())
+        density = stats.multivariate_t(shape=variance * np.eye(3), df=5).logpdf([given.squared[row] ** 0.5, 0, 0])
+        assert found[row] == pytest.approx(density - given.log_determinant[row] / 2)

@@ -7,7 +7,7 @@ from sklearn.metrics import normalized_mutual_info_score
 import latentneuro as ln
 from latentneuro.cli import main
 from latentneuro.selection.folds import make_folds
-from latentneuro.selection.metrics import nmi, stacking_weights, standard_error_of_sum
+from latentneuro.selection.metrics import nmi, stacking_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::latentneuro.FitWarning")
 RIVALS = {"diag": ln.GaussianHMM(3, "diag"), "full": ln.GaussianHMM(3), "hmfa": ln.HMFA(3, 2), "mfa": ln.MFA(3, 2)}
@@ -85,8 +85,6 @@ def test_metrics_equal_their_definitions():
     labels, found = rng.integers(3, size=(2, 50))
     assert nmi(labels, 2 * labels + found % 2) == pytest.approx(1)
     assert nmi(labels, found, normalise="mean") == pytest.approx(normalized_mutual_info_score(labels, found))
-    values, groups = rng.normal(size=12), np.repeat([0, 1, 2], 4)
-    assert standard_error_of_sum(values, groups) == pytest.approx(np.sqrt(3 * values.reshape(3, 4).sum(1).var(ddof=1)))
     scores = rng.normal(size=(50, 2))
     best = minimize_scalar(lambda w: -np.log(np.exp(scores) @ [w, 1 - w]).sum(), bounds=(0, 1)).x
     np.testing.assert_allclose(stacking_weights(scores - 1e4), [best, 1 - best], atol=1e-4)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import latentneuro as ln
-from latentneuro.cli.compare import default_models
+from latentneuro.selection.candidates import static_models
 from latentneuro.selection.grids import View, as_grid, read_grid
 from latentneuro.selection.identity import digest, setting_columns
 
@@ -100,7 +100,7 @@ def test_every_shipped_grid_builds_distinct_models(path):
 
 
 def test_the_default_file_is_what_compare_runs():
-    built_in = default_models(ln.Trials(np.zeros((5, 8))), 3, 3)
+    built_in = static_models(ln.Trials(np.zeros((5, 8))), 3, 3)
     assert digest(read_grid(MODELS / "default.toml")) == digest(built_in)
 
 

@@ -117,14 +117,9 @@ def _surrogate_of(problem: Problem, rng: np.random.Generator) -> Trials:
     made, setup = surrogate(problem.trials, rng), problem.setup
     if setup.subspace is None:
         return made
-    return problem.given.trials.replace(data=[_restored(x, problem) for x in made.arrays])
-
-
-def _restored(kept: np.ndarray, problem: Problem) -> np.ndarray:
-    setup: Any = problem.setup
-    whole = setup.restore(setup.scaling.standardise(kept))
-    whole[:, setup.subspace.kept] = kept
-    return whole
+    given = problem.given.trials
+    restored = (setup.restore(np.nan_to_num(setup.scaling.standardise(x))) for x in made.arrays)
+    return given.replace(data=[np.where(np.isnan(x), x, new) for x, new in zip(given.arrays, restored, strict=True)])
 
 
 def _gain(models: tuple[Model, Model], trials: Trials, engine: Engine, folds: int, split: str, seed: int) -> float:

@@ -78,7 +78,11 @@ class Search:
         ends = np.array([run.objective for run in ranked])
         if np.isfinite(ends).sum() < 2 or ends[0] - ends[-1] < margin:
             return
-        rng, self._spent = np.random.default_rng([self.seed, 1]), 0
+        rng = np.random.default_rng([self.seed, 1])
+        if not isinstance(self._model, DiscreteStateModel) or self._model.chain.ordered or self._model.n_states == 1:
+            yield from self._restart(max_iter, rng)
+            return
+        self._spent = 0
 
         def improve(line: list[Restart], until: float) -> Work:
             while self._spent < until * budget:
@@ -135,23 +139,16 @@ class Search:
         return self._seen[run]
 
     def _proposal(self, line: Sequence[Restart], rng: np.random.Generator) -> Values:
-        model, data = self._model, self.problem.data
-        if not isinstance(model, DiscreteStateModel) or model.chain.ordered or model.n_states == 1:
-            return next(self._fresh_starts) | model.start
         others = [self.states(run) for run in line[1:] if np.isfinite(run.objective)]
         labels = moved(self._probabilities(line[0]), self._excerpt.first, others, rng)
-        return model.start_from(self._excerpt, labels, data.size, rng) | model.start
+        return self._model.start_from(self._excerpt, labels, self.problem.data.size, rng) | self._model.start
 
-    @cached_property
-    def _fresh_starts(self) -> Generator[Values, None, None]:
-        """For a model whose states cannot be rearranged by their labels."""
-
-        def starts() -> Generator[Values, None, None]:
-            rng = np.random.default_rng([self.seed, 3])
-            while True:
-                yield from self._model.starting_points(self.problem.data, rng, 4)
-
-        return starts()
+    def _restart(self, max_iter: int, rng: np.random.Generator) -> Work:
+        """Four more runs, for a model whose states cannot be rearranged by their labels."""
+        starts = self._model.starting_points(self.problem.data, rng, 4)
+        more = [Restart(self.runs[0].problem, self.begin(start | self._model.start)) for start in starts]
+        self.runs += more
+        yield from together(self._finish(run, max_iter) for run in more)
 
     def _finish(self, run: Restart, max_iter: int, target: float = -np.inf) -> Work:
         """Climb until the run stops, or cannot hope to reach `target`."""
