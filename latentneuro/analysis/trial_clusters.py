@@ -13,6 +13,7 @@ from ..inference.result import Fit
 from ..models.discrete import DiscreteStateModel
 from ..models.mixtures import starts as pairwise_start
 from ..precision import computing_in
+from ..selection.dependence import few_groups, group_codes, issued, means_by, serial_inflation
 from ..selection.metrics import nmi
 from .states import match_paths
 
@@ -54,12 +55,14 @@ def accuracy(labels: ArrayLike, clusters: ArrayLike, *, matching: Mapping[Any, A
 def rank_channels(trials: Any, labels: ArrayLike | None = None, *, over: str = "trials") -> "pd.DataFrame":
     """Channels by a one-way analysis of variance across labels, best first: `channel`, `index`, `f` and `p`.
 
-    It uses the labels, so rank on training trials only. A channel that cannot be tested has NaN and comes last.
+    It uses the labels, so rank on training trials only. A channel that cannot be tested has NaN and comes last. With
+    several groups, `p` is from each group's mean for each label, compared within groups where labels vary within them.
+    Otherwise trials count for less if labels come in runs and neighbours are alike.
 
     Args:
         labels: One for each trial; `trials.labels` by default.
-        over: "trials" tests each trial's mean. "samples" pools all samples, as Omigbodun does; a trial's samples are
-            not independent, so its p-values serve only to rank.
+        over: "trials" tests each trial's mean. "samples" pools all samples for `f` and the order, as Omigbodun does.
+            A trial's samples are not independent, so `p` is the same for both.
     """
     import pandas as pd
     from scipy.special import fdtrc
@@ -68,22 +71,23 @@ def rank_channels(trials: Any, labels: ArrayLike | None = None, *, over: str = "
     trials = as_trials(trials) if labels is None else as_trials(trials).replace(labels=labels)
     if trials.labels is None or len(np.unique(trials.labels)) < 2:
         raise InputError("Ranking channels needs trials with at least two different labels. Give labels=.")
-    # SciPy's f_oneway needs all samples in memory, and gives up on a channel that one label lacks.
-    with np.errstate(divide="ignore", invalid="ignore"):
-        counts, means, squares = map(np.array, zip(*map(_moments, trials.arrays), strict=True))
-        if over == "trials":
-            counts, squares = np.minimum(counts, 1), 0 * squares
-        names, own = np.unique(trials.labels, return_inverse=True)
-        members = own == np.arange(len(names))[:, None]
-        sizes = members @ counts
-        centres, overall = members @ (counts * means) / np.maximum(sizes, 1), (counts * means).sum(0) / counts.sum(0)
-        between = (sizes * (centres - overall) ** 2).sum(0)
-        within = (squares + counts * (means - centres[own]) ** 2).sum(0)
-        freedom = (sizes > 0).sum(0) - 1, counts.sum(0) - (sizes > 0).sum(0)
-        varies = between + within > counts.sum(0) * (1e-13 * overall) ** 2
-        f = np.where(varies & (np.minimum(*freedom) > 0), between / freedom[0] / (within / freedom[1]), np.nan)
-    table = pd.DataFrame({"channel": trials.channels, "index": np.arange(len(f)), "f": f, "p": fdtrc(*freedom, f)})
-    return table.sort_values(["p", "f"], ascending=[True, False], ignore_index=True)
+    counts, means, squares = map(np.array, zip(*map(_moments, trials.arrays), strict=True))
+    own, groups = np.unique(trials.labels, return_inverse=True)[1], group_codes(trials)
+    values = np.where(counts > 0, means, np.nan)
+    if groups is None:
+        f, between, within = _one_way(own, values)
+        inflation = serial_inflation(values - means_by(own, values)[own], np.eye(own.max() + 1)[own])
+        p = fdtrc(between, np.maximum((within + between + 1) / inflation - between - 1, 1), f / inflation)
+    else:
+        f, between, within = _by_groups(own, groups, values)
+        p = fdtrc(between, within, f)
+        issued(few_groups(groups.max() + 1))
+    order = p
+    if over == "samples":
+        f, between, within = _anova(own, counts, means, squares)
+        order = fdtrc(between, within, f)
+    table = pd.DataFrame({"channel": trials.channels, "index": np.arange(len(f)), "f": f, "p": p, "order": order})
+    return table.sort_values(["order", "f"], ascending=[True, False], ignore_index=True).drop(columns="order")
 
 
 def similarities(component: DiscreteStateModel, trials: Any, *, seed: int = 0) -> np.ndarray:
@@ -111,6 +115,47 @@ def _paired(labels: ArrayLike, clusters: ArrayLike) -> tuple[np.ndarray, np.ndar
             f"labels and clusters need one value for each trial, but have shapes {known.shape} and {found.shape}."
         )
     return known, found
+
+
+def _anova(own: np.ndarray, counts: np.ndarray, means: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, ...]:
+    """F and its two degrees of freedom, from `_moments`. SciPy's gives up on a channel that one label lacks."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        members = own == np.arange(own.max() + 1)[:, None]
+        sizes = members @ counts
+        centres, overall = members @ (counts * means) / np.maximum(sizes, 1), (counts * means).sum(0) / counts.sum(0)
+        between = (sizes * (centres - overall) ** 2).sum(0)
+        within = (squares + counts * (means - centres[own]) ** 2).sum(0)
+        freedom = (sizes > 0).sum(0) - 1, counts.sum(0) - (sizes > 0).sum(0)
+        varies = between + within > counts.sum(0) * (1e-13 * overall) ** 2
+        f = np.where(varies & (np.minimum(*freedom) > 0), between / freedom[0] / (within / freedom[1]), np.nan)
+    return f, *freedom
+
+
+def _one_way(own: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    return _anova(own, 1 * ~np.isnan(values), np.nan_to_num(values), np.zeros_like(values))
+
+
+def _by_groups(own: np.ndarray, groups: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The analysis of each group's mean for each label, with a level for each group if several have several labels."""
+    pairs, cells = np.unique(np.column_stack([groups, own]), axis=0, return_inverse=True)
+    means = means_by(cells.ravel(), values)
+    if (np.bincount(pairs[:, 0]) > 1).sum() < 2:
+        return _one_way(pairs[:, 1], means)
+    levels, labels = (np.eye(codes.max() + 1)[codes] for codes in pairs.T)
+    found = np.full((3, means.shape[1]), np.nan)
+    for channel, column in enumerate(means.T):
+        seen, fits = ~np.isnan(column), []
+        for design in (levels[seen], np.hstack([levels, labels])[seen]):
+            weights, _, rank, _ = np.linalg.lstsq(design, column[seen], rcond=None)
+            fits.append((((column[seen] - design @ weights) ** 2).sum(), seen.sum() - rank))
+        (plain, free), (left, within) = fits
+        if 0 < within < free and plain > 1e-26 * (column[seen] ** 2).sum():
+            found[:, channel] = (
+                max(plain - left, 0) / (free - within) / max(left / within, 1e-300),
+                free - within,
+                within,
+            )
+    return tuple(found)
 
 
 def _moments(array: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

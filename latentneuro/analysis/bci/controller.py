@@ -1,6 +1,6 @@
 """The two-stage classifier: a gate decides whether the cursor moves, and a second rule which way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +8,11 @@ import numpy as np
 from ..._support.summary import Summarised
 from ...data.convert import as_trials
 from ...data.trials import Trials
-from ...errors import InputError, check_count, check_number, listed
+from ...errors import InputError, Notice, check_count, check_number, listed
+from ...selection.dependence import group_codes, issued, shown
+from ..arrays import mean_of_seen
 from ..classifying import balanced_accuracy, conditions_of, discriminant, labelled_folds
+from ..relabelling import relabellings
 
 
 class Classifier(NamedTuple):
@@ -69,11 +72,13 @@ class ControllerScore(Summarised):
     p: float
     commands: list[np.ndarray]
     targets: np.ndarray
+    warnings: list[Notice] = field(default_factory=list)
 
     def _summary(self) -> tuple[str, dict[str, Any]]:
         return f"Rest against imagery: {self.accuracy:.1%} of {len(self.targets)} held-out trials", {
             "single windows": f"{self.window_accuracy:.1%}",
             "chance": f"50%, and under {self.chance_limit:.1%} in 95% of shuffles; p = {self.p:.2g}",
+            **shown(self.warnings),
         }
 
 
@@ -96,16 +101,15 @@ def calibrate_controller(power: Trials, rest: Any, *, idle: Any = None, still: f
 def cross_validate(
     power: Trials, rest: Any, *, folds: int = 10, n_permutations: int = 200, seed: int = 0
 ) -> ControllerScore:
-    """Calibrate on some trials and score the others, then do the same with labels shuffled within groups.
+    """Calibrate on some trials and score the others, then do the same with shuffled labels.
 
-    Folds keep trials whole, and groups too.
+    Folds keep trials whole, and groups too. Labels move as in `networks.compare_conditions`.
     """
     check_count("seed", seed, 0)
     check_count("n_permutations", n_permutations)
     trials = as_trials(power)
     targets = _targets(trials, rest, None)
     conditions_of(trials.replace(labels=np.where(targets > 0, "rest", "imagery")), 2)
-    groups = np.zeros(len(trials)) if trials.groups is None else trials.groups
 
     def held_out(targets: np.ndarray) -> tuple[float, float, list[np.ndarray]]:
         controllers = {}
@@ -119,13 +123,20 @@ def cross_validate(
         return float(whole), float(single), [controllers[i].commands(trial)[0] for i, trial in enumerate(trials)]
 
     accuracy, window_accuracy, commands = held_out(targets)
-    generator, null, shuffled = np.random.default_rng(seed), np.empty(n_permutations), targets.copy()
-    for index in range(n_permutations):
-        for group in np.unique(groups):
-            shuffled[groups == group] = generator.permutation(targets[groups == group])
-        null[index] = held_out(shuffled)[0]
-    p = (1 + (null >= accuracy).sum()) / (1 + n_permutations)
-    return ControllerScore(accuracy, window_accuracy, float(np.quantile(null, 0.95)), float(p), commands, targets)
+    levels = np.array([mean_of_seen(array, 0) for array in trials.arrays])
+    moved, notes = relabellings(targets > 0, group_codes(trials), levels, n_permutations, np.random.default_rng(seed))
+    distinct, which = np.unique(moved, axis=0, return_inverse=True)
+
+    def by_chance(rests: np.ndarray) -> float:
+        try:
+            return held_out(np.where(rests, 1, -1))[0]
+        except InputError:
+            # These labels leave a fold with one condition to train on, and must not count in the data's favour.
+            return 1.0
+
+    null = np.array([by_chance(rests) for rests in distinct])[which.ravel()]
+    p, limit = (1 + (null >= accuracy).sum()) / (1 + n_permutations), np.quantile(null, 0.95)
+    return ControllerScore(accuracy, window_accuracy, float(limit), float(p), commands, targets, issued(notes))
 
 
 def _targets(trials: Trials, rest: Any, idle: Any) -> np.ndarray:

@@ -13,6 +13,7 @@ from ..._support.progress import progress_bar
 from ..._support.summary import Summarised
 from ...data.trials import Trials
 from ...errors import InputError, check_choice, check_count, check_number, listed
+from ...selection.dependence import group_codes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,7 +76,8 @@ def find_communities(
 
     Args:
         spikes: Spike times in seconds, one array for each neuron (or for each trial of one neuron). Or Trials of
-            counts in fine bins, with neurons as channels; the trials are joined end to end.
+            counts in fine bins, with neurons as channels; the trials are joined end to end, and intervals are shuffled
+            within each run of one group.
         bin_widths: In seconds. By default a grid around the typical interval, refined by Brent's method.
         null: As in `modularity_partition`.
     """
@@ -93,7 +95,8 @@ def find_communities(
     for size in grid.tolist():
         check_number("bin_widths", size, above=0)
     generator = np.random.default_rng(seed)
-    versions = [trains, *([_shuffle_intervals(train, generator) for train in trains] for _ in range(n_shuffles))]
+    edges = _group_edges(spikes)
+    versions = [trains, *([_shuffle_within(train, edges, generator) for train in trains] for _ in range(n_shuffles))]
     tried = {}
 
     @cache
@@ -188,6 +191,19 @@ def _similarity(trains: list[np.ndarray], duration: float, bin_width: float) -> 
     both = (fired @ fired.T).toarray()
     differing = both.diagonal() + both.diagonal()[:, None] - 2 * both
     return 1 - differing / n_bins - np.eye(len(trains))
+
+
+def _group_edges(spikes: Trials | Sequence[ArrayLike]) -> np.ndarray:
+    """The times at which one group's trials give way to another's."""
+    if not isinstance(spikes, Trials) or (groups := group_codes(spikes)) is None:
+        return np.zeros(0)
+    return np.cumsum(spikes.lengths)[:-1][np.diff(groups) != 0] / spikes.sfreq
+
+
+def _shuffle_within(train: np.ndarray, edges: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    return np.concatenate(
+        [_shuffle_intervals(part, generator) for part in np.split(train, np.searchsorted(train, edges))]
+    )
 
 
 def _shuffle_intervals(train: np.ndarray, generator: np.random.Generator) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The number of states that k-means finds again in independent halves of the data (Newman 2016, 6.3.4)."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from ..._support.summary import Summarised
 from ...data.convert import as_trials
 from ...data.matching import with_channels
 from ...data.trials import Trials
-from ...errors import InputError, check_count, check_number, listed, warn
+from ...errors import InputError, Notice, check_count, check_number, listed, warn
+from ...selection.dependence import few_groups, group_codes, issued, shown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from ...models.hmm.gaussian import GaussianHMM
 
 _UNSTABLE = 0.25
+_N_BLOCKS = 20
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,6 +40,7 @@ class StableStates(Summarised):
     centroids: np.ndarray
     scale: np.ndarray
     channels: list[str]
+    warnings: list[Notice] = field(default_factory=list)
 
     def states(self, data: Any) -> list[np.ndarray]:
         """For each trial, the nearest centroid at each time, on the channels that are seen. -1 where none is."""
@@ -56,7 +59,8 @@ class StableStates(Summarised):
 
     def _summary(self) -> tuple[str, dict[str, Any]]:
         medians = self.table.groupby("n_states")[["dissimilarity"]].median()
-        return f"{self.n_states} stable states (median dissimilarity between halves below)", {"medians": medians.T}
+        facts = {"medians": medians.T} | shown(self.warnings)
+        return f"{self.n_states} stable states (median dissimilarity between halves below)", facts
 
 
 def stable_states(
@@ -70,9 +74,10 @@ def stable_states(
     seed: int = 0,
     progress: bool = True,
 ) -> StableStates:
-    """Cluster two random halves of the time points, and compare one half's labels with those the other half gives it.
+    """Cluster two random halves of the data, and compare one half's labels with those the other half gives it.
 
-    Time points with a missing channel are left out.
+    The halves share no group or, without groups, none of 20 contiguous blocks: neighbouring samples would agree
+    whether or not there are states. Time points with a missing channel are left out.
 
     Args:
         n_states: The numbers to try, each at least 2.
@@ -97,7 +102,11 @@ def stable_states(
     check_count("max_samples", max_samples, sizes[-1])
     check_number("tolerance", tolerance, least=0)
     points, centre, scale = _standardised(trials, 2 * sizes[-1])
-    generator, half = np.random.default_rng(seed), min(max_samples, len(points) // 2)
+    generator, (units, notes) = np.random.default_rng(seed), _units(trials, sizes[-1])
+
+    def halves() -> list[np.ndarray]:
+        side = generator.permutation(units.max() + 1)[units] % 2
+        return [points[generator.permutation(np.flatnonzero(side == each))[:max_samples]] for each in range(2)]
 
     def cluster(chosen: np.ndarray, size: int) -> Any:
         return KMeans(size, n_init=restarts, random_state=generator.integers(2**31)).fit(chosen)
@@ -106,7 +115,7 @@ def stable_states(
     # These problems are too small to gain from threads, whose order of summation would also vary the result.
     with progress_bar("Clustering halves", n_repeats, progress) as advance, threadpool_limits(1):
         for repeat in range(n_repeats):
-            first, second = points[generator.choice(len(points), (2, half), replace=False)]
+            first, second = halves()
             for size in sizes:
                 labellings = cluster(first, size).predict(second), cluster(second, size).labels_
                 rows.append((size, repeat, 1 - normalized_mutual_info_score(*labellings)))
@@ -118,7 +127,7 @@ def stable_states(
     if medians.min() > _UNSTABLE:
         warn(f"No number of states is stable (dissimilarity {medians.min():.2f} at best). The data may have only one.")
     centroids = centroids[np.argsort(centroids.mean(axis=1))]
-    return StableStates(best, table, centre + scale * centroids, scale, trials.channels)
+    return StableStates(best, table, centre + scale * centroids, scale, trials.channels, issued(notes))
 
 
 def match_centroids(
@@ -143,6 +152,20 @@ def match_centroids(
     distances = np.sqrt((((one[:, None] - other) / unit) ** 2).mean(axis=-1))
     rows, columns = linear_sum_assignment(distances)
     return pd.DataFrame({"first": rows, "second": columns, "distance": distances[rows, columns]})
+
+
+def _units(trials: Trials, fewest: int) -> tuple[np.ndarray, list[Notice]]:
+    """Which independent piece each complete time point belongs to. Any half of the pieces has `fewest` points."""
+    complete = np.concatenate([~np.isnan(array).any(axis=1) for array in trials.arrays])
+    count, groups = int(complete.sum()), group_codes(trials)
+    if groups is not None:
+        _, units, sizes = np.unique(
+            np.repeat(groups, trials.lengths)[complete], return_inverse=True, return_counts=True
+        )
+        if np.sort(sizes)[: len(sizes) // 2].sum() < fewest:
+            raise InputError(f"Half of the groups can hold under {fewest} complete time points. Try fewer states.")
+        return units, few_groups(len(sizes), "there are too few ways to halve them for a sure choice")
+    return np.arange(count) * (_N_BLOCKS if count >= 4 * (fewest + _N_BLOCKS) else count) // count, []
 
 
 def _standardised(trials: Trials, fewest: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ import numpy as np
 from ...errors import InputError, check_count
 from ...inference.result import Fit
 from ...models.mvar import lagged
+from ...selection.dependence import group_codes, means_by
 from .sources import Source, credible, summarised
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ def whiteness(fit: Fit, trials: Any, *, max_lag: int | None = None, probability:
     """Correlations of each state's residuals with earlier residuals, along the most likely paths of the fitted trials.
 
     Samples with a missing channel in them or in their lags are left out, and no pair crosses from trial to trial.
+    Each group's residuals are brought to one scale, since groups of different scales would look like structure.
 
     Args:
         max_lag: The furthest lag, in samples. By default 10 more than the model's.
@@ -46,10 +48,15 @@ def whiteness(fit: Fit, trials: Any, *, max_lag: int | None = None, probability:
     visited = np.bincount(path[path >= 0], minlength=n_states)
     path[np.isnan(design).any(1)] = -1
 
+    groups = group_codes(trials)
+
     def moments(coefficients: np.ndarray, biases: np.ndarray) -> tuple[np.ndarray, ...]:
-        return _moments(
-            _residuals(design, path, coefficients, biases) / fit._setup.whole.scaling.scale, path, n_states, max_lag
-        )
+        residuals = _residuals(design, path, coefficients, biases) / fit._setup.whole.scaling.scale
+        if groups is not None:
+            own = np.repeat(groups, trials.lengths + max_lag)
+            variances = means_by(own, np.where(path >= 0, (residuals**2).mean(1), np.nan))
+            residuals /= np.sqrt(np.where(variances > 0, variances, 1))[own, None]
+        return _moments(residuals, path, n_states, max_lag)
 
     counts, now, cross, before = moments(source.coefficients.mean(0), source.biases.mean(0))
     correlations = _correlations(now, cross, before)

@@ -1,6 +1,6 @@
 """Centrality, or any other time course held as Trials, against a baseline (Newman 2016, 4.4 and 5.3.5)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,11 +10,21 @@ from ... import features
 from ..._support.summary import Summarised
 from ...data.convert import as_trials
 from ...data.trials import Trials, stacked
-from ...errors import InputError, check_choice, check_count, listed
+from ...errors import InputError, Notice, check_choice, check_count, listed
 from ...features.steps import rate_of
+from ...selection.dependence import few_groups, group_codes, issued, means_by, shown
 from ..arrays import mean_of_seen, reciprocal, tidy
 from .intervals import Interval, split_at, within
-from .significance import FEWEST_TRIALS, adjusted, changes, check_fdr, normal_scores, t_statistics, two_sided
+from .significance import (
+    FEWEST_TRIALS,
+    adjusted,
+    changes,
+    check_fdr,
+    inflation_of,
+    normal_scores,
+    t_statistics,
+    two_sided,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,8 +35,8 @@ class BaselineTest(Summarised):
     """Tests of each channel at each time after the baseline. Arrays are `(times, channels)`.
 
     Attributes:
-        change: The mean over trials of the value less its trial's baseline mean.
-        t, p: The statistic and its two-sided p-value. NaN where fewer than 3 trials have a value.
+        change: The mean over trials, or over groups, of the value less its trial's baseline mean.
+        t, p: The statistic and its two-sided p-value. NaN where fewer than 3 trials, or groups, have a value.
         q: The p-value adjusted for the false discovery rate over all times and channels.
     """
 
@@ -38,6 +48,7 @@ class BaselineTest(Summarised):
     t: np.ndarray
     p: np.ndarray
     q: np.ndarray
+    warnings: list[Notice] = field(default_factory=list)
 
     @property
     def significant(self) -> np.ndarray:
@@ -55,15 +66,17 @@ class BaselineTest(Summarised):
             {
                 "rises": listed(names[(found & (self.t > 0)).any(axis=0)]) or "none",
                 "falls": listed(names[(found & (self.t < 0)).any(axis=0)]) or "none",
+                **shown(self.warnings),
             },
         )
 
 
 def against_baseline(data: Any, baseline: Interval, *, fdr: float = 0.05, method: str = "bh") -> BaselineTest:
-    """Test whether each channel differs from baseline at each later time, with trials as the independent units.
+    """Test whether each channel differs from baseline at each later time.
 
     Each channel's values become normal scores, because centrality is skewed. Each trial is then compared with its own
-    baseline mean in a paired t-test, which stays valid when windows overlap.
+    baseline mean in a paired t-test, which stays valid when windows overlap. With several groups, their means are the
+    independent units. Otherwise the trials are, and count for less if neighbours are alike.
 
     Args:
         baseline: `(start, stop)` in seconds; None is the trial's edge.
@@ -76,10 +89,13 @@ def against_baseline(data: Any, baseline: Interval, *, fdr: float = 0.05, method
     if len(trials) < FEWEST_TRIALS:
         raise InputError(f"A test needs at least {FEWEST_TRIALS} trials, not {len(trials)}. For one, use zscores.")
     values, (inside, after) = stacked(trials.arrays), split_at(trials.times(), baseline)
-    t, freedom = t_statistics(np.ones((1, len(trials))), changes(normal_scores(values), inside, after))
+    groups, change = group_codes(trials), changes(values, inside, after)
+    scores = changes(normal_scores(values), inside, after)
+    t, freedom = t_statistics(np.ones((1, len(trials))), scores, groups, inflation_of(scores, groups))
     p = two_sided(t[0], freedom[0])
-    change, q = mean_of_seen(changes(values, inside, after), 0), adjusted(p.ravel(), method).reshape(p.shape)
-    return BaselineTest(trials.times()[after], trials.channels, trials.sfreq, fdr, change, t[0], p, q)
+    change = mean_of_seen(change if groups is None else means_by(groups, change), 0)
+    q, notes = adjusted(p.ravel(), method).reshape(p.shape), [] if groups is None else few_groups(groups.max() + 1)
+    return BaselineTest(trials.times()[after], trials.channels, trials.sfreq, fdr, change, t[0], p, q, issued(notes))
 
 
 def zscores(data: Any, baseline: Interval) -> Trials:

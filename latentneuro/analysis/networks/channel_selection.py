@@ -1,7 +1,7 @@
 """Do the central channels decode the condition? Selection inside each fold, then LDA (Newman 2016, 5.3.7)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,9 +9,11 @@ import numpy as np
 from ..._support.summary import Summarised
 from ...data.convert import as_trials
 from ...data.trials import Trials, stacked
-from ...errors import InputError, check_count
+from ...errors import InputError, Notice, check_count
+from ...selection.dependence import group_codes, issued, shown
 from ..arrays import mean_of_seen, reciprocal, tidy
 from ..classifying import balanced_accuracy, conditions_of, discriminant, labelled_folds
+from ..relabelling import drift_notes
 from . import significance as stats
 from .intervals import Interval, within
 
@@ -34,10 +36,11 @@ class ChannelSelection(Summarised):
     table: "pd.DataFrame"
     orders: np.ndarray
     chance: float
+    warnings: list[Notice] = field(default_factory=list)
 
     def _summary(self) -> tuple[str, dict[str, Any]]:
         wide = self.table.pivot(index="n_channels", columns="ranking", values="accuracy")
-        return f"Held-out balanced accuracy (chance {self.chance:.3g})", {"accuracy": wide}
+        return f"Held-out balanced accuracy (chance {self.chance:.3g})", {"accuracy": wide} | shown(self.warnings)
 
 
 def select_channels(
@@ -84,7 +87,8 @@ def select_channels(
             chosen = filled[:, ranked[ranking, : counts[size]]]
             predicted[ranking, size, test] = discriminant(chosen[train], labels[train]).predict(chosen[test])
     table = tidy({"ranking": _RANKINGS, "n_channels": counts}, {"accuracy": balanced_accuracy(labels, predicted)})
-    return ChannelSelection(table, np.array(orders), 1 / len(names))
+    notes = drift_notes(labels, np.zeros(len(labels), int), level) if group_codes(power) is None else []
+    return ChannelSelection(table, np.array(orders), 1 / len(names), issued(notes))
 
 
 def _level_and_change(trials: Trials, baseline: Interval, during: Interval) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """Do two conditions use the same network? Permutation tests on overlap and correlation (Newman 2016, 5.3.6)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,9 +11,11 @@ from ..._support.progress import progress_bar
 from ..._support.summary import Summarised
 from ...data.convert import as_trials
 from ...data.trials import stacked
-from ...errors import InputError, check_count
+from ...errors import Notice, check_count
+from ...selection.dependence import few_groups, group_codes, issued, means_by, shown
 from ..arrays import reciprocal
 from ..classifying import conditions_of
+from ..relabelling import relabellings
 from . import significance as stats
 from .intervals import Interval, split_at
 
@@ -37,13 +39,14 @@ class ConditionComparison(Summarised):
     table: "pd.DataFrame"
     over_time: "pd.DataFrame"
     channels: dict[Any, list[str]]
+    warnings: list[Notice] = field(default_factory=list)
 
     def _summary(self) -> tuple[str, dict[str, Any]]:
-        return "Centrality compared between conditions", {"pairs": self.table}
+        return "Centrality compared between conditions", {"pairs": self.table} | shown(self.warnings)
 
 
 class _Likeness(NamedTuple):
-    """How alike two groups of trials are, for each of a batch of assignments."""
+    """How alike two sets of trials are, for each of a batch of assignments."""
 
     overlap: np.ndarray
     correlation: np.ndarray
@@ -64,7 +67,11 @@ def compare_conditions(
     seed: int = 0,
     progress: bool = True,
 ) -> ConditionComparison:
-    """Compare the centrality of every pair of labels. Labels are shuffled within groups, if the trials have groups."""
+    """Compare the centrality of every pair of labels.
+
+    With groups, each counts once. Labels move between groups that have one condition, and swap whole within those that
+    have both; if those are fewer than 6 they are shuffled within them, which speaks of those groups alone.
+    """
     import pandas as pd
 
     trials = as_trials(data)
@@ -72,17 +79,21 @@ def compare_conditions(
     check_count("n_permutations", n_permutations)
     stats.check_fdr(fdr)
     names = conditions_of(trials, stats.FEWEST_TRIALS)
-    labels, groups = np.asarray(trials.labels), np.zeros(len(trials)) if trials.groups is None else trials.groups
+    labels, groups = np.asarray(trials.labels), group_codes(trials)
     values, (inside, after) = stacked(trials.arrays), split_at(trials.times(), baseline)
     change, scores = stats.changes(values, inside, after), stats.changes(stats.normal_scores(values), inside, after)
     generator, pairs = np.random.default_rng(seed), list(combinations(names, 2))
     batch = max(1, _VALUES_IN_A_BATCH // change[0].size)
-    rows, courses = [], []
+    rows, courses, notes = [], [], []
+    classes = np.unique(labels, return_inverse=True)[1]
+    inflation = stats.inflation_of(scores - means_by(classes, scores)[classes], groups)
     with progress_bar("Permuting labels", len(pairs) * (n_permutations + 1), progress) as advance:
         for first, second in pairs:
             chosen = np.isin(labels, [first, second])
-            members = _shuffles(labels[chosen] == first, groups[chosen], n_permutations, generator)
-            parts, pair = [], (change[chosen], scores[chosen])
+            true, own = labels[chosen] == first, None if groups is None else groups[chosen]
+            moved, more = relabellings(true, own, scores[chosen], n_permutations, generator)
+            members, notes = 1.0 * np.vstack([true, moved]), notes + more
+            parts, pair = [], (change[chosen], scores[chosen], own, inflation)
             for start in range(0, len(members), batch):
                 parts.append(_likeness(members[start : start + batch], *pair, fdr))
                 advance(len(parts[-1].overlap))
@@ -92,45 +103,38 @@ def compare_conditions(
             rows.append((first, second, *overall))
             course = {"correlation": likeness.over_time[0], "p": p.over_time, "q": stats.adjusted(p.over_time)}
             courses.append(pd.DataFrame({"first": first, "second": second, "time": trials.times()[after], **course}))
-    central = _central(1.0 * (labels == np.array(names)[:, None]), scores, fdr)
+    central = _central(1.0 * (labels == np.array(names)[:, None]), scores, groups, inflation, fdr)
+    if groups is not None and not notes:
+        notes = few_groups(min(len(np.unique(groups[labels == name])) for name in names))
     return ConditionComparison(
         pd.DataFrame(rows, columns=["first", "second", "jaccard", "jaccard_p", "correlation", "correlation_p"]),
         pd.concat(courses, ignore_index=True),
         {name: np.array(trials.channels)[found].tolist() for name, found in zip(names, central, strict=True)},
+        issued(notes),
     )
 
 
-def _shuffles(first: np.ndarray, groups: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
-    """`(1 + count, trials)`: the true membership of the first condition, then shuffles of it."""
-    blocks = [groups == group for group in np.unique(groups)]
-    if not any(0 < first[block].mean() < 1 for block in blocks):
-        raise InputError(
-            "No group holds both conditions, so labels cannot be shuffled within groups. Average each group's trials "
-            "first, or drop the groups with trials.replace(groups=None) if the trials are independent."
-        )
-    members = np.tile(1.0 * first, (1 + count, 1))
-    for block in blocks:
-        members[1:, block] = generator.permuted(members[1:, block], axis=1)
-    return members
-
-
-def _likeness(members: np.ndarray, change: np.ndarray, scores: np.ndarray, fdr: float) -> _Likeness:
+def _likeness(
+    members: np.ndarray, change: np.ndarray, scores: np.ndarray, groups: np.ndarray | None, inflation: float, fdr: float
+) -> _Likeness:
     both = np.concatenate([members, 1 - members])
-    total, count = stats.group_sums(both, change)
+    total, count = stats.group_sums(both, change) if groups is None else stats.sums_of_means(both, change, groups)[:2]
     means = (total * reciprocal(count)).reshape(2, len(members), *change.shape[1:])
     seen = count.reshape(means.shape).min(axis=0) > 0
     return _Likeness(
-        1 - jaccard_distance(*np.split(_central(both, scores, fdr), 2)),
+        1 - jaccard_distance(*np.split(_central(both, scores, groups, inflation, fdr), 2)),
         _correlation(means, seen, (-2, -1)),
         _correlation(means, seen, (-1,)),
     )
 
 
-def _central(members: np.ndarray, scores: np.ndarray, fdr: float) -> np.ndarray:
-    """`(groups, channels)`: which channels rise from baseline at some time. Where one share rises, others must fall."""
+def _central(
+    members: np.ndarray, scores: np.ndarray, groups: np.ndarray | None, inflation: float, fdr: float
+) -> np.ndarray:
+    """`(sets, channels)`: which channels rise from baseline at some time. Where one share rises, others must fall."""
     from scipy.special import ndtri
 
-    t, freedom = stats.t_statistics(members, scores)
+    t, freedom = stats.t_statistics(members, scores, groups, inflation)
     # A statistic short of the normal quantile cannot be significant, and its p-value is the costly step.
     p, candidates = np.ones(t.shape), np.abs(t) > -ndtri(fdr / 2)
     p[candidates] = stats.two_sided(t[candidates], freedom[candidates])

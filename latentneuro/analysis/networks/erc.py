@@ -1,6 +1,7 @@
 """Event-related causality: direct flows by time and frequency that differ from baseline (Newman 2016, 1.2.4.1)."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from ..._support.progress import progress_bar
 from ..._support.summary import Summarised
 from ...data.convert import as_trials
 from ...data.trials import Trials, in_samples, stacked
-from ...errors import InputError, check_count, listed
+from ...errors import InputError, Notice, check_count, listed
 from ...features.steps import rate_of
 from ...models import mvar
+from ...selection.dependence import few_groups, group_codes, issued, shown
 from ..arrays import mean_of_seen, tidy
 from ..connectivity.spectra import spectrum, transfer_function
 from . import significance as stats
@@ -21,6 +23,8 @@ from .intervals import Interval, split_at
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Change = Callable[[np.ndarray], np.ndarray]  # of the flows, from each window's products
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,6 +46,7 @@ class EventRelatedCausality(Summarised):
     change: np.ndarray
     p: np.ndarray
     q: np.ndarray
+    warnings: list[Notice] = field(default_factory=list)
 
     @property
     def flows(self) -> np.ndarray:
@@ -56,7 +61,8 @@ class EventRelatedCausality(Summarised):
         return table[np.eye(len(self.channels)).ravel() == 0].sort_values("rise", ascending=False, ignore_index=True)
 
     def _summary(self) -> tuple[str, dict[str, Any]]:
-        return f"Event-related causality at a false discovery rate of {self.fdr:g}", {"flows": self.table.head(8)}
+        facts = {"flows": self.table.head(8)} | shown(self.warnings)
+        return f"Event-related causality at a false discovery rate of {self.fdr:g}", facts
 
 
 def sddtf(coefficients: ArrayLike, covariances: ArrayLike, frequencies: ArrayLike, sfreq: float) -> np.ndarray:
@@ -86,7 +92,8 @@ def event_related_causality(
     """Fit an autoregression to each window over all trials, and test its SdDTF against the baseline windows'.
 
     The evoked response is removed and channels are standardised. The null distribution of a change comes from shifting
-    each trial's windows round by its own random amount, which keeps the flows but not their timing.
+    each trial's windows round by its own random amount, which keeps the flows but not their timing. With several
+    groups, it is a t-test instead, whose standard error comes from leaving out each group in turn.
 
     Args:
         window, step: In seconds. The step is half a window by default. Windows end with the shortest trial.
@@ -115,27 +122,54 @@ def event_related_causality(
             "longer window, more trials, or fewer lags or channels."
         )
 
-    def flow_and_change(shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        pooled = np.zeros(products.shape[1:])
-        for trial, shift in zip(products, shifts, strict=True):
-            pooled += np.roll(trial, shift, axis=0)
+    def flow_and_change(pooled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         fitted = mvar.regress(pooled, n_channels, 0.0)
         flow = sddtf(fitted.coefficients, fitted.covariances, hertz, sfreq)
         return flow[after], flow[after] - flow[inside].mean(axis=0)
 
-    flow, change = flow_and_change(np.zeros(len(trials), int))
+    (flow, change), groups, notes = flow_and_change(products.sum(axis=0)), group_codes(trials), []
+    if groups is None:
+        p = _by_shifts(lambda pooled: flow_and_change(pooled)[1], products, change, n_permutations, seed, progress)
+    else:
+        p = _by_jackknife(lambda pooled: flow_and_change(pooled)[1], products, change, groups, n_channels, fewest)
+        notes = few_groups(groups.max() + 1)
+    between = ~np.eye(n_channels, dtype=bool)
+    p = np.where(between, p, np.nan)
+    q = p.copy()
+    q[..., between] = stats.adjusted(p[..., between].ravel()).reshape(*p.shape[:2], -1)
+    return EventRelatedCausality(times[after], hertz, trials.channels, fdr, flow, change, p, q, issued(notes))
+
+
+def _by_shifts(
+    change_of: Change, products: np.ndarray, change: np.ndarray, n_permutations: int, seed: int, progress: bool
+) -> np.ndarray:
     generator, higher = np.random.default_rng(seed), np.zeros(change.shape)
     with progress_bar("Shifting trials", n_permutations, progress) as advance:
         for _ in range(n_permutations):
+            pooled = np.zeros(products.shape[1:])
+            for trial, shift in zip(products, generator.integers(len(pooled), size=len(products)), strict=True):
+                pooled += np.roll(trial, shift, axis=0)
             # Without timing every window is like every other, so each is a draw from the null for all of them.
-            for null in flow_and_change(generator.integers(len(starts), size=len(trials)))[1]:
+            for null in change_of(pooled):
                 higher += null > change
             advance(1)
-    n_draws, between = n_permutations * len(change), ~np.eye(n_channels, dtype=bool)
-    p = np.where(between, np.minimum(2 * (1 + np.minimum(higher, n_draws - higher)) / (1 + n_draws), 1), np.nan)
-    q = p.copy()
-    q[..., between] = stats.adjusted(p[..., between].ravel()).reshape(*p.shape[:2], -1)
-    return EventRelatedCausality(times[after], hertz, trials.channels, fdr, flow, change, p, q)
+    n_draws = n_permutations * len(change)
+    return np.minimum(2 * (1 + np.minimum(higher, n_draws - higher)) / (1 + n_draws), 1)
+
+
+def _by_jackknife(
+    change_of: Change, products: np.ndarray, change: np.ndarray, groups: np.ndarray, n_channels: int, fewest: int
+) -> np.ndarray:
+    """NaN if there are under 3 groups, or if the others cannot be fitted without one of them."""
+    count, whole, sums = groups.max() + 1, products.sum(axis=0), np.zeros((2, *change.shape))
+    for group in range(count):
+        others = whole - products[groups == group].sum(axis=0)
+        if count < stats.FEWEST_TRIALS or others[:, -n_channels - 1, -n_channels - 1].min() < fewest:
+            return np.full(change.shape, np.nan)
+        moved = change_of(others) - change
+        sums += moved, moved**2
+    variance = (count - 1) / count * (sums[1] - sums[0] ** 2 / count)
+    return stats.two_sided(change / np.sqrt(np.maximum(variance, 1e-300)), count - 1)
 
 
 def _induced(trials: Trials) -> np.ndarray:

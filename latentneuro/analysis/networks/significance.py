@@ -1,8 +1,9 @@
-"""Paired t-tests across trials, for many groups of trials at once, and control of the false discovery rate."""
+"""Paired t-tests across trials, for many sets of trials at once, and control of the false discovery rate."""
 
 import numpy as np
 
 from ...errors import InputError, check_number
+from ...selection.dependence import serial_inflation
 from ..arrays import mean_of_seen, reciprocal
 
 FEWEST_TRIALS = 3
@@ -34,17 +35,43 @@ def changes(values: np.ndarray, inside: np.ndarray, tested: np.ndarray) -> np.nd
 
 
 def group_sums(members: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sum and the number of seen values in each group of trials. `members` is `(groups, trials)`, of 0 and 1."""
+    """The sum and the number of seen values in each set of trials. `members` is `(sets, trials)`, of 0 and 1."""
     return np.tensordot(members, np.nan_to_num(values), 1), np.tensordot(members, 1.0 * ~np.isnan(values), 1)
 
 
-def t_statistics(members: np.ndarray, differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One-sample t statistics and their degrees of freedom, for many groups of trials by matrix products."""
-    total, count = group_sums(members, differences)
-    squares = np.tensordot(members, np.nan_to_num(differences) ** 2, 1)
+def t_statistics(
+    members: np.ndarray, differences: np.ndarray, groups: np.ndarray | None = None, inflation: float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """One-sample t statistics and their degrees of freedom, for many sets of trials by matrix products.
+
+    Args:
+        groups: Each trial's. The independent units are then the groups' means.
+        inflation: How many units are worth one independent unit.
+    """
+    if groups is None:
+        total, count = group_sums(members, differences)
+        squares = np.tensordot(members, np.nan_to_num(differences) ** 2, 1)
+    else:
+        total, count, squares = sums_of_means(members, differences, groups)
     # The floor keeps a constant channel at t = 0, and a change that is identical in every trial finite.
     spread = np.maximum(count * squares - total**2, 1e-12 * squares + 1e-300)
-    return np.where(count >= FEWEST_TRIALS, total * np.sqrt(np.maximum(count - 1, 0) / spread), np.nan), count - 1
+    freedom = np.maximum(count / inflation - 1, 1)
+    return np.where(count >= FEWEST_TRIALS, total * np.sqrt(freedom / spread), np.nan), freedom
+
+
+def sums_of_means(members: np.ndarray, values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The sum, the number and the sum of squares of the groups' means, in each set of trials."""
+    sums = np.zeros((3, len(members), *values.shape[1:]))
+    for group in np.unique(groups):
+        total, count = group_sums(members[:, groups == group], values[groups == group])
+        mean = total * reciprocal(count)
+        sums += mean, count > 0, mean**2
+    return sums
+
+
+def inflation_of(differences: np.ndarray, groups: np.ndarray | None) -> float:
+    """Groups are independent of each other. Without them, neighbouring trials may not be."""
+    return serial_inflation(differences) if groups is None else 1.0
 
 
 def two_sided(t: np.ndarray, freedom: np.ndarray) -> np.ndarray:

@@ -10,14 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError, check_choice, check_number
+from ...selection.dependence import few_groups, group_codes, issued
 from ..arrays import tidy
+from .correlation import correlation
 from .paths import Paths
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MEASURES = ("duration", "onset", "end")
-_FEWEST_TRIALS = 4
 
 
 def occupancy(states: Any, trials: Any = None, *, by: str | None = None) -> "pd.DataFrame":
@@ -122,6 +123,10 @@ def reaction_time_correlation(
 ) -> "pd.DataFrame":
     """How each state's `timing` goes with reaction time, or any other number that each trial has.
 
+    With several groups, `r` is the mean of their own correlations, under Fisher's transform, and its error comes from
+    their spread. If the groups have none of their own, their means are correlated. Without groups, trials count for
+    less if neighbours are alike in both numbers.
+
     Args:
         reaction_times: One for each trial. Trials with NaN are left out.
         during: As in `timing`. An edge that depends on the reaction time makes a correlation by itself.
@@ -138,23 +143,24 @@ def reaction_time_correlation(
 
     check_choice("method", method, ("pearson", "spearman"))
     check_number("probability", probability, above=0, most=1 - 1e-9)
-    table = timing(states, trials, during=during)
+    paths = Paths.of(states, trials)
+    table, groups = timing(paths, during=during), group_codes(paths.trials)
     table["reaction"] = per_trial("reaction_times", reaction_times, table["trial"].max() + 1)[table["trial"]]
     rows = []
-    for state, own in table.groupby("state"):
+    for state, own in table.set_index("trial").groupby("state"):
         for measure in MEASURES:
             pairs = own[[measure, "reaction"]].dropna()
-            varies = len(pairs) >= _FEWEST_TRIALS and (pairs.nunique() > 1).all()
-            rows.append((state, measure, pairs.corr(method).iloc[0, 1] if varies else np.nan, len(pairs)))
-    result = pd.DataFrame(rows, columns=["state", "measure", "r", "n_trials"])
-    z = np.arctanh(result["r"].clip(-1 + 1e-15, 1 - 1e-15))
-    # Ranks vary 6% more under the transform.
-    error = np.sqrt((1.06 if method == "spearman" else 1) / (result["n_trials"] - 3).clip(1))
-    reach, p = stats.norm.isf((1 - probability) / 2) * error, 2 * stats.norm.sf(np.abs(z) / error)
+            rows.append({"state": state, "measure": measure, "n_trials": len(pairs)})
+            rows[-1] |= correlation(pairs, groups, method)._asdict()
+    result = pd.DataFrame(rows)
+    if groups is not None:
+        issued(few_groups(result["n_groups"].max()))
+    z, error, freedom = (result[name].to_numpy(float) for name in ("z", "error", "freedom"))
+    reach, p = stats.t.isf((1 - probability) / 2, freedom) * error, 2 * stats.t.sf(np.abs(z) / error, freedom)
     q, tested = np.full(len(p), np.nan), ~np.isnan(p)
     if tested.any():
         q[tested] = stats.false_discovery_control(p[tested])
-    result = result.assign(lower=np.tanh(z - reach), upper=np.tanh(z + reach), p=p, q=q)
+    result = result.assign(r=np.tanh(z), lower=np.tanh(z - reach), upper=np.tanh(z + reach), p=p, q=q)
     return result[["state", "measure", "r", "lower", "upper", "p", "q", "n_trials"]]
 
 
