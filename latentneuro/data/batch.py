@@ -37,6 +37,7 @@ class Batch(eqx.Module):
     weights: Float[Array, " trials"]  # how much each trial counts in a fit; 0 for padding
     derived: PyTree = None  # whatever `Model.prepare` computes once, such as a lagged design
     most_missing: int = eqx.field(static=True, default=0)  # a bound on the channels missing from a partly seen sample
+    blanks: bool = eqx.field(static=True, default=True)  # whether a sample may lack every channel
 
     @property
     def first(self) -> Bool[Array, "time lanes"]:
@@ -68,7 +69,7 @@ class Batch(eqx.Module):
         parts = self.x, self.seen, self.inputs, self.position, self.derived
         x, seen, inputs, position, derived = jax.tree.map(lambda leaf: jnp.asarray(leaf)[:, lanes], parts)
         trial = jnp.where(position >= 0, jnp.arange(len(lanes), dtype=position.dtype), 0)
-        return Batch(x, seen, inputs, position, trial, self.weights[lanes], derived, self.most_missing)
+        return Batch(x, seen, inputs, position, trial, self.weights[lanes], derived, self.most_missing, self.blanks)
 
 
 class Capacity(NamedTuple):
@@ -79,6 +80,7 @@ class Capacity(NamedTuple):
     n_trials: int
     gaps: bool
     most_missing: int
+    blanks: bool
 
     @classmethod
     def of(cls, *datasets: Trials) -> "Capacity":
@@ -87,7 +89,8 @@ class Capacity(NamedTuple):
         n_lanes = max(int(_place(trials.lengths, n_times)[0].max()) + 1 for trials in datasets)
         n_channels = datasets[0].n_channels
         counts = _missing_counts({id(array): array for trials in datasets for array in trials.arrays}.values())
-        return cls(n_times, n_lanes, max(map(len, datasets)), bool(counts), missing_bound(counts, n_channels))
+        gaps = bool(counts), missing_bound(counts, n_channels), n_channels in counts
+        return cls(n_times, n_lanes, max(map(len, datasets)), *gaps)
 
     def holds(self, trials: Trials) -> bool:
         own = Capacity.of(trials)
@@ -131,7 +134,7 @@ def pack(trials: Trials, scaling: Scaling, capacity: Capacity | None = None) -> 
         seen = ~np.isnan(x) & (position >= 0)[..., None]
         x[~seen] = 0
     weights = (np.arange(capacity.n_trials) < len(trials)).astype(dtype)
-    batch = Batch(x, seen, inputs, position, trial, weights, most_missing=capacity.most_missing)  # type: ignore[arg-type]
+    batch = Batch(x, seen, inputs, position, trial, weights, None, capacity.most_missing, capacity.blanks)  # type: ignore[arg-type]
     return jax.device_put(batch, may_alias=True), Layout(lanes, starts, lengths)
 
 

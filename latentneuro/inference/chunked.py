@@ -117,7 +117,7 @@ class Chunks:
 
     def __init__(self, setup: Setup, trials: Trials, *, cut_trials: bool = True) -> None:
         model, size = setup.model, setup.size
-        self.size = size
+        self.size, self.gaps = size, Capacity.of(trials).gaps
         check_size(
             model, size, trials.lengths if cut_trials else trials.lengths.max(keepdims=True), in_parts=cut_trials
         )

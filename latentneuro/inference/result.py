@@ -167,15 +167,20 @@ class Fit(Summarised):
         found = self._per_sample("latents", trials, options=(bool(causal),))
         return found if subspace is None else [self.model.for_all_channels(each, subspace) for each in found]
 
-    def predict_left_out(self, trials: Any, *, states: str = "without_channel") -> list[np.ndarray]:
+    def predict_left_out(
+        self, trials: Any, *, states: str = "without_channel", estimate: str = "mean"
+    ) -> list[np.ndarray]:
         """Each channel predicted from the others, `(time, channel)` for each trial. Missing values are predicted too.
 
         Args:
             states: Discrete states are inferred "without_channel" (Omigbodun's eq. 3.6), or once "with_channel"
                 (eq. 2.4), which lets the channel leak into its own prediction.
+            estimate: The posterior "mean" over states, or the prediction along the "viterbi" path, as Omigbodun's is.
         """
         check_choice("states", states, ("without_channel", "with_channel"))
-        predictions = self._per_sample("predict_left_out", trials, options=(states == "with_channel",))
+        check_choice("estimate", estimate, ("mean", "viterbi"))
+        method = "predict_left_out" if estimate == "mean" else "predict_along_path"
+        predictions = self._per_sample(method, trials, options=(states == "with_channel",))
         return [self._setup.restore(prediction) for prediction in predictions]
 
     def cluster_probabilities(self, trials: Any) -> np.ndarray:

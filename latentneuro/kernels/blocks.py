@@ -1,5 +1,6 @@
 """Work on the rows of large arrays in cache-sized blocks, so that intermediates never grow with the data."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -40,6 +41,18 @@ def sum_blocks(function: Callable[[PyTree, Array], PyTree], rows: PyTree, weight
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, starts[0], starts[0]))
     return jax.lax.scan(add, zeros, (starts, size * jnp.arange(len(starts))))[0]
+
+
+def scan_blocks(advance: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], state: PyTree, steps: PyTree) -> PyTree:
+    """What `advance(state, steps)` gives for each step, a stretch at a time. A gradient stores one state for each."""
+    total = len(jax.tree.leaves(steps)[0])
+    size = max(1, round(math.sqrt(total / 8)))
+
+    def padded(leaf: Array) -> Array:
+        return jnp.pad(leaf, [(0, -total % size)] + [(0, 0)] * (leaf.ndim - 1), mode="edge")
+
+    found = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), state, _cut(jax.tree.map(padded, steps), size))[1]
+    return jax.tree.map(lambda out: out.reshape(-1, *out.shape[2:])[:total], found)
 
 
 def _plan(rows: PyTree, most: int) -> tuple[int, int, Array]:

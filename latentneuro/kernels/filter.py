@@ -60,6 +60,7 @@ def forward_filter(
     state: PyTree | None = None,
     reverse: bool = False,
     keep: Callable[[Step], PyTree] = lambda step: step,
+    recompute: bool = False,
 ) -> tuple[PyTree, PyTree]:
     """Filter a whole batch.
 
@@ -67,6 +68,7 @@ def forward_filter(
         state: The filtered state before the first step, to continue an earlier run.
         reverse: Run from the last step to the first, as the backward half of a two-filter smoother does.
         keep: What to store of each step, where the whole `Step` would be too large.
+        recompute: Whether a gradient repeats each step, instead of storing all of its intermediate values.
 
     Returns:
         The last filtered state, and what was kept of each step.
@@ -81,7 +83,8 @@ def forward_filter(
         step = filter_step(belief, state, *now)
         return step.filtered, keep(step)
 
-    return jax.lax.scan(advance, state, (evidence, first, valid), reverse=reverse)
+    body = jax.checkpoint(advance, prevent_cse=False) if recompute else advance
+    return jax.lax.scan(body, state, (evidence, first, valid), reverse=reverse)
 
 
 def _select(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:

@@ -102,7 +102,7 @@ def switching_filter(
         expected = step.predicted.components.mean - now.apart
         return Filtered(step.log_normaliser, now.probabilities, now.mean, now.log_evidence, now.components, expected)
 
-    state, steps = forward_filter(belief, evidence, first | ~valid, state=state, keep=keep)
+    state, steps = forward_filter(belief, evidence, first | ~valid, state=state, keep=keep, recompute=True)
     return state, steps._replace(log_normaliser=jnp.where(valid, steps.log_normaliser, 0))
 
 

@@ -111,10 +111,24 @@ class Model(eqx.Module):
         """Each channel's whole course from the others'. With `leak`, the channel helps to infer what is hidden."""
         self._lacks("prediction of a left-out channel")
 
+    def predict_along_path(self, params: Params, batch: Batch, leak: bool) -> Float[Array, "time lanes channel"]:
+        """`predict_left_out` given the most likely path of states, in place of the average over paths."""
+        self._lacks("prediction along a path of states")
+
     @property
     def monotone(self) -> bool:
         """Whether no iteration can lower the objective. If one can, EM goes on after a fall and keeps its best."""
         return True
+
+    @property
+    def needs_finishing(self) -> bool:
+        """Whether `expect` gives only a stand-in for `log_likelihood`, so that EM ends by climbing the latter."""
+        return False
+
+    @property
+    def overshoots_in_gaps(self) -> bool:
+        """Whether `maximise` can go too far on data with missing values, so that EM checks each step."""
+        return False
 
     @property
     def likelihood(self) -> str:

@@ -43,6 +43,8 @@ _LEFT_OUT_VALUES = 2**22
 _MOST_CLIMBS = 20  # to fit a start
 _SETTLED = 1e-3  # nats for each value
 
+Shares = Callable[[Params, Batch, PerState], PerState]  # each state's share of each sample, from the log evidence
+
 
 class Statistics(NamedTuple):
     chain: PyTree
@@ -196,20 +198,45 @@ class DiscreteStateModel(Model):
     def sample_states(self, params: Params, batch: Batch, key: PRNGKeyArray) -> Array:
         return posterior_path(key, *self.filtering(params, batch)) // self.chain.n_substates
 
-    def online_step(self, params: Params, batch: Batch, state: Array | None) -> tuple[Array, Array]:
-        dynamics, log_evidence, _, _ = self.filtering(params, batch)
-        state = step_states(dynamics, state, log_evidence[-1])
-        return state, self.sum_substates(jnp.exp(state))[:, 0]
+    def online_step(self, params: Params, batch: Batch, state: PyTree) -> tuple[PyTree, Array]:
+        belief, memory = state or (None, None)
+        log_evidence, memory = self.newest_evidence(params, batch, memory)
+        dynamics, log_evidence, _, _ = self.filtering(params, batch, log_evidence[None])
+        belief = step_states(dynamics, belief, log_evidence[0])
+        return (belief, memory), self.sum_substates(jnp.exp(belief))[:, 0]
+
+    def newest_evidence(self, params: Params, batch: Batch, memory: PyTree) -> tuple[Array, PyTree]:
+        """`log_evidence` of the last sample, and whatever the next call needs beside its batch."""
+        return self.log_evidence(params, batch)[-1], None
 
     def predict_left_out(self, params: Params, batch: Batch, leak: bool) -> Array:
-        """Omigbodun's eq. 3.6, or with `leak` eq. 2.4. Each left-out channel is one more lane of the same filter."""
+        """The posterior mean: each state's prediction, weighted by that state's probability."""
+        return self.left_out_given(self.smoothed_shares, params, batch, leak)
+
+    def predict_along_path(self, params: Params, batch: Batch, leak: bool) -> Array:
+        """Omigbodun's eq. 3.6, or with `leak` eq. 2.4."""
+        return self.left_out_given(self.path_shares, params, batch, leak)
+
+    def left_out_given(self, shares: Shares, params: Params, batch: Batch, leak: bool) -> Array:
+        """The states' predictions in the given `shares`. Each left-out channel is one more lane of the same filter."""
         log_evidence = self.log_evidence(params, batch)
 
         def predict(expected: Array, own: PerState) -> Array:
-            path = self.best_path(params, batch, log_evidence if leak else log_evidence - own)
-            return jnp.take_along_axis(expected, path[..., None], axis=2)[..., 0]
+            weights = shares(params, batch, log_evidence if leak else log_evidence - own)
+            return self.average(expected, weights.mT, -1)
 
         return self.map_channels(predict, params, batch)
+
+    def average(self, values: Array, shares: Array, axis: int) -> Array:
+        """The mean of predicted values, under shares that sum to 1 along an axis."""
+        return (shares * values).sum(axis)
+
+    def smoothed_shares(self, params: Params, batch: Batch, log_evidence: PerState) -> PerState:
+        return self.sum_substates(smooth_states(*self.filtering(params, batch, log_evidence)).probabilities)
+
+    def path_shares(self, params: Params, batch: Batch, log_evidence: PerState) -> PerState:
+        path = self.best_path(params, batch, log_evidence)
+        return jax.nn.one_hot(path, self.n_states, dtype=log_evidence.dtype, axis=1)
 
     def map_channels(self, function: Callable[[Array, PerState], Array], params: Params, batch: Batch) -> Array:
         """Apply a function to each channel's mean and log density given the others. Channels become the last axis."""

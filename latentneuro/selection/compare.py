@@ -229,7 +229,7 @@ def _ranked(rows: Sequence[Row], runner: Runner, protocol: str, settings: dict[s
         weights = stacking_weights(np.column_stack([row.pointwise for row in scored]))
         for row, weight in zip(scored, weights, strict=True):
             row.totals["weight"] = weight
-    cells = [row.totals | {"likelihood": row.point.model.likelihood} for row in order]
+    cells = [row.totals | {"likelihood": row.likelihood} for row in order]
     table = pd.DataFrame(cells, pd.Index([row.label for row in order], name="model"), _COLUMNS)
     fits = {row.label: _whole_fit(row, runner) for row in order}
     pointwise = pd.DataFrame({row.label: row.pointwise for row in order})

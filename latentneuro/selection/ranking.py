@@ -49,6 +49,12 @@ class Row:
     def elpd(self) -> float:
         return float(self.totals.get("elpd", np.nan))
 
+    @property
+    def likelihood(self) -> str:
+        """The model's label, on these data."""
+        gaps = any(note.kind == "gaps" for note in self.warnings)
+        return "approximate" if gaps else self.point.model.likelihood
+
     def fill(self, plan: Folds, outcomes: Sequence[Record | str], whole: Record | str | None) -> None:
         """Put together the records of the folds, and that of the fit to all the data if there is one."""
         failed = {number: outcome for number, outcome in enumerate(outcomes) if isinstance(outcome, str)}

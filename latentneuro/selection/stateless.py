@@ -17,6 +17,7 @@ from ..models.emissions import residuals
 from ..models.emissions.base import Rows
 from ..models.parameters import Prior
 from ..precision import computing_in
+from .stateless_gaps import summing_gaps
 from .tails import DEGREES, Distances, fit_tails
 
 _PRIOR = Prior()
@@ -128,7 +129,7 @@ def _likeliest_degrees(found: _Completed) -> float:
 
 
 def _fit_autoregressions(x: np.ndarray, position: np.ndarray, gaussian: _Elliptical) -> dict[str, Stateless]:
-    """Gaps in the past count as their Gaussian mean. A sample with a shorter past has a regression of that order."""
+    """A sample with a shorter past has a regression of that order, in which gaps count as their Gaussian mean."""
     n_channels = x.shape[1]
     filled, depth = gaussian.filled(x), _depth(x, position)
     if (chosen := _choose_order(filled, depth)) is None:
@@ -141,7 +142,7 @@ def _fit_autoregressions(x: np.ndarray, position: np.ndarray, gaussian: _Ellipti
         products += rows.T @ rows
         orders[order] = _regression(_of_order(products, order, n_channels), n_channels, ridge)
 
-    def distances(x: np.ndarray, position: np.ndarray) -> Distances:
+    def plain(x: np.ndarray, position: np.ndarray) -> Distances:
         order = np.minimum(_depth(x, position), n_lags)
         past = mvar.lagged(gaussian.filled(x), n_lags)
         found = np.zeros((3, len(x)))
@@ -151,6 +152,8 @@ def _fit_autoregressions(x: np.ndarray, position: np.ndarray, gaussian: _Ellipti
             predicted = past[rows, : count * n_channels] @ weights[:, :-1].T + weights[:, -1]
             found[:, rows] = _completed(x[rows] - predicted, covariance).distances
         return Distances(*found)
+
+    distances = summing_gaps(plain, x, position, *orders[n_lags], ridge)
 
     def log_density(x: np.ndarray, position: np.ndarray) -> np.ndarray:
         return distances(x, position).log_density()

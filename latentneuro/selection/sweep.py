@@ -82,7 +82,7 @@ def sweep(
     first = out is not None and from_first_release(out)
     plans, refused = make_plans(datasets, views, folds, split, seed, first)
     settings = engine.describe() | {"folds": folds, "split": split, "seed": seed, "metrics": list(wanted)}
-    folder = None if out is None else Folder(out, _origin(rows, datasets, settings))
+    folder = None if out is None else Folder(out, _origin(rows, datasets, settings), list(datasets.values()))
     if first and isinstance(engine, EM):
         engine = replace(engine, search=False)
     runner = Runner(plans, engine, seed, wanted, folder, progress)

@@ -194,7 +194,7 @@ def tabulate(rows: Sequence[Row]) -> pd.DataFrame:
     return table.assign(
         n_parameters=_typed(pd.Series([row.totals.get("n_parameters") for row in rows], dtype=object)),
         simplest=[row.totals.get("simplest", False) for row in rows],
-        likelihood=[row.point.model.likelihood for row in rows],
+        likelihood=[row.likelihood for row in rows],
         converged=[row.totals.get("converged", False) for row in rows],
         error=pd.Series([row.error for row in rows], dtype=object),
     )

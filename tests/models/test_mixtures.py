@@ -49,7 +49,9 @@ def test_a_left_out_channel_has_no_say_in_the_cluster(small):
     covariances = loadings @ loadings.mT + 4 * np.eye(3)
     slopes = np.linalg.solve(covariances[..., 1:, 1:], covariances[..., 1:, :1])[..., 0]
     regressed = means[..., 0] + (slopes * (x[0, 1:] - means[..., 1:])).sum(-1)
-    assert fit.predict_left_out(trials)[2][0, 0] == pytest.approx(shares.sum(1) @ regressed[[0, 1], shares.argmax(1)])
+    assert fit.predict_left_out(trials)[2][0, 0] == pytest.approx((shares * regressed).sum())
+    along_path = fit.predict_left_out(trials, estimate="viterbi")
+    assert along_path[2][0, 0] == pytest.approx(shares.sum(1) @ regressed[[0, 1], shares.argmax(1)])
 
 
 @pytest.mark.slow

@@ -57,7 +57,35 @@ def dense_log_likelihood(x, params):
 
 def test_the_likelihood_equals_a_dense_gaussian(float64):
     arrays = messy_trials()
-    assert_allclose(log_likelihood(PARAMS, packed(arrays)[0]), [dense_log_likelihood(x, PARAMS) for x in arrays], 1e-10)
+    expected = [dense_log_likelihood(x, PARAMS) for x in arrays]
+    batch = MODEL.prepare(packed(arrays)[0])
+    assert_allclose(MODEL.expect(PARAMS, batch).objective, sum(expected), 1e-10)
+    # Without gaps, or with a channel absent throughout, nothing is approximated, whatever the other trials lack.
+    absent = np.delete(arrays[1], 5, axis=0)
+    exact = [dense_log_likelihood(absent, PARAMS), *expected[2:]]
+    assert_allclose(log_likelihood(PARAMS, packed([arrays[0], absent, *arrays[2:]])[0])[1:], exact, 1e-10)
+    assert_allclose(log_likelihood(PARAMS, packed([absent, *arrays[2:]])[0]), exact, 1e-10)
+
+
+def test_gaps_are_summed_out_exactly_where_the_weights_are_known(float64):
+    x, params = messy_trials()[0], PARAMS | {"spread": np.array(0.0), "drift": np.array(0.0)}
+    spread = np.linalg.inv(np.eye(90) - np.kron(np.eye(30, k=-1), params["weights"]))
+    noise = np.kron(np.diag([1 + params["unknown_past"], *[1] * 29]), params["noise"])
+    mean, covariance, seen = spread @ np.tile(params["bias"], 30), spread @ noise @ spread.T, ~np.isnan(x).ravel()
+    expected = stats.multivariate_normal.logpdf(x.ravel()[seen], mean[seen], covariance[seen][:, seen])
+    assert_allclose(log_likelihood(params, packed([x])[0]), expected, 1e-10)
+
+
+def test_with_drifting_weights_it_is_close_to_a_monte_carlo_sum_over_the_gaps(float64):
+    x = np.random.default_rng(1).normal(size=(12, 3))
+    rows, channels = [3, 7, 8], [0, 1, 1]
+    draws = 1.5 * np.random.default_rng(0).normal(size=(20_000, 3))
+    filled = np.repeat(x[None], len(draws), 0)
+    filled[:, rows, channels], x[rows, channels] = draws, np.nan
+    terms = log_likelihood(PARAMS, packed(filled)[0]) - stats.norm(0, 1.5).logpdf(draws).sum(1)
+    expected = np.logaddexp.reduce(terms) - np.log(len(draws))
+    print(log_likelihood(PARAMS, packed([x])[0])[0] - expected)
+    assert log_likelihood(PARAMS, packed([x])[0])[0] == pytest.approx(expected, abs=0.3)
 
 
 @pytest.mark.parametrize("causal", [True, False])

@@ -41,6 +41,7 @@ class _Waiting:
     """`Passes` that are made by another thread. Their `memory` is a list, with an entry for each chunk."""
 
     size: Size
+    gaps: bool
     requests: SimpleQueue
     stopped: Future  # done once no more requests will be answered
 
@@ -100,7 +101,7 @@ def _iterate_all(restarts: Sequence[Restart], model: Model, chunks: Chunks) -> l
         try:
             # Without jit, JAX's loops are Python's, and can wait for a pass.
             with computing_in(precision), jax.disable_jit():
-                return model.iterate(run.params, _Waiting(chunks.size, requests, stopped), run.last.memory)
+                return model.iterate(run.params, _Waiting(chunks.size, chunks.gaps, requests, stopped), run.last.memory)
         finally:
             requests.put(None)
 

@@ -20,6 +20,7 @@ from ..result import Fit
 from .agreement import agreement
 from .batches import EMInputs, Restart, advance_all, batch_shape, n_calls
 from .chunks import advance_in_chunks, begin_in_chunks
+from .finishing import finished
 from .loop import MOST_STEPS, EMState, Status, begin
 from .padding import Padded, crop, crop_usage
 from .search import PLAIN_STEPS, STEPS, Search, Work, can_accelerate, together
@@ -147,7 +148,8 @@ class EM(Engine):
     def _result(self, search: Search) -> Fit:
         problem = search.problem
         best, model = _best(search.runs, problem), problem.model.first_stage()
-        params, status, notes = _outcome(model, jax.device_get(best.run), problem)
+        ended = finished(best, problem, self.max_iter, self.tol)
+        params, status, notes = _outcome(model, jax.device_get(ended.run), problem)
         if model is not problem.model:
             params = jax.device_get(compiled(problem.model, "second_stage", params, problem.batch()))
         # Runs that were cut short say nothing about where they would have ended.
@@ -157,7 +159,7 @@ class EM(Engine):
         return Fit(
             problem.setup,
             params,
-            history=np.array(best.history) + problem.log_jacobian(),
+            history=np.array(ended.history) + problem.log_jacobian(),
             converged=status == Status.CONVERGED,
             method=self.describe() | {"seed": search.seed},
             warnings=problem.warnings + self._warnings(status) + notes + unstable,

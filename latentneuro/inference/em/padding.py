@@ -60,6 +60,10 @@ class Padded(eqx.Module):
         return self.large.monotone
 
     @property
+    def overshoots_in_gaps(self) -> bool:
+        return self.large.overshoots_in_gaps
+
+    @property
     def n_cycles(self) -> int:
         return self.large.n_cycles
 

@@ -30,7 +30,9 @@ _PRESAMPLE_NAMES = {"means": "presample_mean", "covariances": "presample_covaria
 class Lagged(NamedTuple):
     """What `prepare` derives from the data."""
 
-    design: Float[Array, "... column"]  # [x_(t-1), ..., x_(t-lags), 1, x_t]; a past that is not whole is zero
+    design: Float[
+        Array, "... column"
+    ]  # [x_(t-1), ..., x_(t-lags), 1, x_t]; zero where missing, and for a presample's past
     has_past: Bool[Array, "... channel"]  # whether all the channel's lags are seen; one column if there are no gaps
 
 
@@ -40,23 +42,24 @@ class Cache(NamedTuple):
     presample: tuple[Array, Dense]
 
 
-class _Sums(NamedTuple):
+class Sums(NamedTuple):
     products: Float[Array, "state column column"]
     presample: PyTree
     samples: Float[Array, " state"]
 
 
+def earlier(values: Array, n_lags: int) -> list[Array]:
+    """The values at each lag, from 1 on, with zeros before the first."""
+    padded = jnp.pad(values, [(n_lags, 0)] + [(0, 0)] * (values.ndim - 1))
+    return [padded[n_lags - lag : n_lags - lag + len(values)] for lag in range(1, n_lags + 1)]
+
+
 def lag(batch: Batch, n_lags: int, presample: int) -> Lagged:
     """The design of a batch. No lag reaches into another trial."""
-
-    def earlier(values: Array) -> list[Array]:
-        padded = jnp.pad(values, ((n_lags, 0), (0, 0), (0, 0)))
-        return [padded[n_lags - lag : n_lags - lag + len(values)] for lag in range(1, n_lags + 1)]
-
     has_past = (batch.position >= presample)[..., None]
+    past = [jnp.where(has_past, values, 0) for values in earlier(batch.x, n_lags)]
     if batch.seen is not None:
-        has_past &= jnp.stack(earlier(batch.seen)).all(0)
-    past = [jnp.where(has_past, values, 0) for values in earlier(batch.x)]
+        has_past &= jnp.stack(earlier(batch.seen, n_lags)).all(0)
     return Lagged(jnp.concatenate([*past, jnp.ones_like(batch.x[..., :1]), batch.x], -1), has_past)
 
 
@@ -64,7 +67,8 @@ def lag(batch: Batch, n_lags: int, presample: int) -> Lagged:
 class Autoregressive(Elliptical):
     """x_t | k ~ N(sum over lags of coefficients[k, lag] x_(t-1-lag) + biases[k], covariances[k]).
 
-    A sample in which no channel has a past is a presample: it has one Gaussian of its own, whatever the state.
+    A sample without a past is a presample: it has one Gaussian of its own, whatever the state. Its densities take
+    complete rows; `Bridged` takes those with gaps.
     """
 
     n_lags: int
@@ -92,47 +96,23 @@ class Autoregressive(Elliptical):
 
     def log_density(self, cache: Cache, rows: Rows) -> Weights:
         design, has_past = rows.derived
-        if rows.seen is None:
-            # One product gives every state's whitened residual.
-            white = _apply(cache.dense.white @ cache.to_residual, design)
-            own = -0.5 * ((white**2).sum(-1) + cache.dense.log_determinant + white.shape[-1] * LOG_TWO_PI)
-        else:
-            predicted = self.predicted(rows)
-            own = residuals.log_density(cache.dense, _apply(cache.to_residual, design), predicted)
-            unpredicted = jnp.where(rows.seen & ~has_past, -0.5 * (rows.x**2 + LOG_TWO_PI), 0)
-            own = jnp.where(_any_seen(predicted), own, 0) + unpredicted.sum(1, keepdims=True)
-        return jnp.where(has_past.any(1, keepdims=True), own, self._gaussian.log_density(cache.presample, rows))
+        # One product gives every state's whitened residual.
+        white = _apply(cache.dense.white @ cache.to_residual, design)
+        own = -0.5 * ((white**2).sum(-1) + cache.dense.log_determinant + white.shape[-1] * LOG_TWO_PI)
+        return jnp.where(has_past, own, self._gaussian.log_density(cache.presample, rows))
 
     def mahalanobis(self, cache: Cache, rows: Rows) -> tuple[Weights, Array, Array]:
         design, has_past = rows.derived
-        predicted = self.predicted(rows)
-        own = residuals.mahalanobis(cache.dense, _apply(cache.to_residual, design), predicted)
-        if rows.seen is not None:
-            # A channel without a past has mean 0 and variance 1.
-            unpredicted = rows.seen & ~has_past
-            added = (unpredicted * rows.x**2).sum(1, keepdims=True), 0, unpredicted.sum(1, keepdims=True)
-            own = tuple(jnp.where(_any_seen(predicted), a, 0) + b for a, b in zip(own, added, strict=True))  # type: ignore[assignment]
-        presample = self._gaussian.mahalanobis(cache.presample, rows)
-        return jax.tree.map(partial(jnp.where, has_past.any(1, keepdims=True)), own, presample)
+        own = residuals.mahalanobis(cache.dense, _apply(cache.to_residual, design), rows)
+        return jax.tree.map(partial(jnp.where, has_past), own, self._gaussian.mahalanobis(cache.presample, rows))
 
-    def statistics(self, cache: Cache, rows: Rows, weights: Weights, trusted: Weights | None = None) -> _Sums:
+    def statistics(self, cache: Cache, rows: Rows, weights: Weights, trusted: Weights | None = None) -> Sums:
         design, has_past = rows.derived
-        regressed = has_past.any(1, keepdims=True)
         both = weights, weights if trusted is None else trusted
-        rest = [jnp.where(regressed, 0, each.sum(1, keepdims=True)) for each in both]
+        rest = [jnp.where(has_past, 0, each.sum(1, keepdims=True)) for each in both]
         presample = self._gaussian.statistics(cache.presample, rows, *rest)
-        predicted, n_channels = self.predicted(rows), rows.x.shape[1]
-        weights, trusted = (
-            jnp.where(regressed if rows.seen is None else _any_seen(predicted), each, 0) for each in both
-        )
-        if rows.seen is None:
-            return _Sums(jnp.einsum("kni,nj->kij", trusted.T[:, :, None] * design, design), presample, weights.sum(0))
-        residual = _apply(cache.to_residual, design)
-        completed = residuals.complete(cache.dense, residual, predicted)
-        filled = jnp.repeat(design[:, None], self.n_states, 1).at[..., -n_channels:].add(completed.residual - residual)
-        products = jnp.einsum("nki,nkj->kij", trusted[..., None] * filled, filled)
-        scatter = residuals.gap_scatter(completed, weights)
-        return _Sums(products.at[:, -n_channels:, -n_channels:].add(scatter), presample, weights.sum(0))
+        weights, trusted = (jnp.where(has_past, each, 0) for each in both)
+        return Sums(jnp.einsum("kni,nj->kij", trusted.T[:, :, None] * design, design), presample, weights.sum(0))
 
     def log_density_across(self, cache: Cache, rows: Rows) -> Float[Array, "state rows"]:
         """`log_density` of complete rows, with the rows last, where they fill a CPU's vector registers."""
@@ -146,7 +126,7 @@ class Autoregressive(Elliptical):
 
         return jax.lax.cond(has_past.all(), lambda: own, with_presamples)
 
-    def statistics_across(self, cache: Cache, rows: Rows, weights: Float[Array, "state rows"]) -> _Sums:
+    def statistics_across(self, cache: Cache, rows: Rows, weights: Float[Array, "state rows"]) -> Sums:
         """`statistics` in the same way."""
         design, has_past = rows.derived
         columns, own = jax.lax.optimization_barrier((design.T, jnp.where(has_past.T, weights, 0)))
@@ -156,9 +136,9 @@ class Autoregressive(Elliptical):
             return self._gaussian.statistics(cache.presample, rows, jnp.where(has_past, 0, weights.sum(0)[:, None]))
 
         sums = jax.lax.cond(has_past.all(), lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(presample)), presample)
-        return _Sums(products.reshape(self.n_states, -1, design.shape[1]), sums, own.sum(1))
+        return Sums(products.reshape(self.n_states, -1, design.shape[1]), sums, own.sum(1))
 
-    def maximise(self, params: Params, statistics: _Sums, size: Size, cycle: int) -> Params:
+    def maximise(self, params: Params, statistics: Sums, size: Size, cycle: int) -> Params:
         n_past, products = self.n_lags * size.n_channels, statistics.products
         weights = _weights(params) + self._step(params, products, n_past)
         to_residual = _to_residual(weights)
@@ -197,15 +177,7 @@ class Autoregressive(Elliptical):
         return regression._asdict() | presample
 
     def width(self, size: Size, most_missing: int | None) -> int:
-        gaps = min((self.n_lags + 1) * (most_missing or 0), size.n_channels)
-        return self.n_states * ((self.n_lags + 1) * size.n_channels + 1 + gaps**2)
-
-    def predicted(self, rows: Rows) -> Rows:
-        """The rows, in which a value counts as seen only if its channel's lags are seen too."""
-        if rows.seen is None:
-            return rows
-        most_missing = min((self.n_lags + 1) * rows.most_missing, rows.x.shape[1] - 1)
-        return Rows(rows.x, rows.seen & rows.derived.has_past, None, most_missing)
+        return self.n_states * ((self.n_lags + 1) * size.n_channels + 1)
 
     @property
     def _gaussian(self) -> FullGaussian:
@@ -239,8 +211,3 @@ def _apply(matrices: Array, design: Array) -> PerChannel:
 
 def _presample_params(params: Params) -> Params:
     return {"means": params["presample_mean"][None], "covariances": params["presample_covariance"]}
-
-
-def _any_seen(rows: Rows) -> Bool[Array, "rows 1"]:
-    assert rows.seen is not None
-    return rows.seen.any(1, keepdims=True)

@@ -19,7 +19,7 @@ from .residuals import LOG_TWO_PI, Dense
 from .student import Elliptical
 
 
-class _Sums(NamedTuple):
+class Sums(NamedTuple):
     samples: Array  # (state,)
     mass: Array  # the same, each weighed as its values are
     first: Array  # (state, channel)
@@ -58,21 +58,21 @@ class FullGaussian(Elliptical):
 
     def statistics(
         self, cache: tuple[Array, Dense], rows: Rows, weights: Weights, trusted: Weights | None = None
-    ) -> _Sums:
+    ) -> Sums:
         means, dense = cache
         trusted = weights if trusted is None else trusted
         counts = weights.sum(0), trusted.sum(0)
         if rows.seen is None:
             shares = trusted.sum(1)[None] if self.tied else trusted.T
             second = (shares[:, None] * rows.x.T).reshape(-1, len(rows.x)) @ rows.x
-            return _Sums(*counts, trusted.T @ rows.x, second.reshape(dense.white.shape))
+            return Sums(*counts, trusted.T @ rows.x, second.reshape(dense.white.shape))
         completed = residuals.complete(dense, rows.x[:, None] - means, rows)
         x = completed.residual + means
         weighted = trusted[..., None] * x
         second = jnp.einsum("nki,nkj->kij", weighted, x) + residuals.gap_scatter(completed, weights)
-        return _Sums(*counts, weighted.sum(0), second.sum(0, keepdims=True) if self.tied else second)
+        return Sums(*counts, weighted.sum(0), second.sum(0, keepdims=True) if self.tied else second)
 
-    def maximise(self, params: Params, statistics: _Sums, size: Size, cycle: int) -> Params:
+    def maximise(self, params: Params, statistics: Sums, size: Size, cycle: int) -> Params:
         count, mass, first, second = statistics
         means = self.unless_frozen(
             params, "means", mean_mode(mass, first, params["covariances"], self.prior.mean_scale)

@@ -18,10 +18,13 @@ from ...kernels.categorical import PerState
 from ..base import Values
 from ..chains import Chain, Markov
 from ..chains.floored import FlooredMarkov
-from ..discrete import Statistics
+from ..discrete import Shares, Statistics
 from ..emissions.autoregressive import Autoregressive, lag
 from ..emissions.base import Emission, Rows
+from ..emissions.bridged import WIDEST_BRIDGE, Bridged, bridges_blanks, gaussian_log_density, steps_of
+from ..emissions.residuals import student_log_density
 from ..emissions.student import TAILS, with_tails, without_tails
+from ..gaps import about_gaps
 from ..markov import MarkovModel
 from ..mvar import carried
 from ..parameters import Params
@@ -39,9 +42,8 @@ class ARHMM(MarkovModel):
     x_t | z_t = k ~ N(sum over lags of coefficients[k, lag] x_(t-1-lag) + biases[k], covariances[k]), where
     `coefficients` is `(state, lag, target, source)`.
 
-    Every seen value has a density. The first samples of a trial, and those after a gap in all channels, have no past:
-    they follow N(presample_mean, presample_covariance) in every state. A single channel with a gap among its lags is
-    skipped by the regression: its past counts as its mean, and its present is scored by its own mean and variance.
+    Every seen value has a density. The first samples of a trial have no past: they follow N(presample_mean,
+    presample_covariance) in every state. Missing values are summed out, which is approximate with several states.
 
     Args:
         n_states: The number of states.
@@ -102,6 +104,23 @@ class ARHMM(MarkovModel):
     def context(self) -> int:
         return self.n_lags
 
+    @property
+    def overshoots_in_gaps(self) -> bool:
+        return True
+
+    def cautions(self, data: Dataset) -> list[Notice]:
+        reasons = []
+        if self.n_states > 1 or self.tails != "gaussian":
+            reasons.append("each state sums them out as if it had held throughout a gap")
+        if not bridges_blanks(data.size.n_channels, self.n_lags) and any(
+            (np.diff(1 * np.isnan(x).all(1)) < 0).any() for x in data.trials.arrays
+        ):
+            reasons.append(
+                f"with over {WIDEST_BRIDGE} values in a sample and its lags, the regression starts afresh after a "
+                "sample that lacks every channel, which counts against it in a comparison"
+            )
+        return about_gaps(data, ", and ".join(reasons)) if reasons else []
+
     def values_per_sample(self, size: Size) -> float:
         left_out = self.n_states * (4 * size.n_channels + 2 * (self.n_lags + 2) ** 2)
         return super().values_per_sample(size) + (self.n_lags + 1) * size.n_channels + left_out
@@ -115,6 +134,9 @@ class ARHMM(MarkovModel):
         return [self.start_from(excerpt, labels, data.size, rng) for labels in found]
 
     def log_evidence(self, params: Params, batch: Batch) -> PerState:
+        if batch.seen is not None:
+            emission, rows = with_tails(self._bridged, self.tails), self._with_steps(batch)
+            return emission.log_density(emission.precompute(params), rows).reshape(*batch.position.shape, -1).mT
         if self.tails != "gaussian" or (steps := _time_steps(batch)) is None:
             return super().log_evidence(params, batch)
         cache = self._gaussian.precompute(params)
@@ -122,6 +144,9 @@ class ARHMM(MarkovModel):
         return jnp.where(batch.valid[:, None], evidence, 0)
 
     def emission_statistics(self, params: Params, batch: Batch, shares: PerState) -> PyTree:
+        if batch.seen is not None:
+            emission, rows = with_tails(self._bridged, self.tails), self._with_steps(batch)
+            return emission.statistics(emission.precompute(params), rows, shares.mT.reshape(-1, self.n_states))
         if self.tails != "gaussian" or (steps := _time_steps(batch)) is None:
             return super().emission_statistics(params, batch, shares)
         term = partial(self._gaussian.statistics_across, self._gaussian.precompute(params))
@@ -131,6 +156,26 @@ class ARHMM(MarkovModel):
             return jax.tree.map(jnp.add, sums, term(*step)), None
 
         return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), (steps, shares))[0]
+
+    def newest_evidence(self, params: Params, batch: Batch, memory: PyTree) -> tuple[Array, PyTree]:
+        """The memory is the belief about the missing values among the lags, while there are any."""
+        if batch.seen is None:
+            return super().newest_evidence(params, batch, None)
+        bridged = self._bridged
+        memory, parts = bridged.newest(bridged.precompute(params), self._with_steps(batch).derived, memory)
+        heavy = self.tails != "gaussian"
+        return (student_log_density(params["degrees"], *parts) if heavy else gaussian_log_density(*parts)).T, memory
+
+    def summed_distances(self, params: Params, batch: Batch) -> tuple[Array, Array, Array]:
+        """`Elliptical.mahalanobis` of every sample of a batch with gaps."""
+        return self._bridged.mahalanobis(self._bridged.precompute(params), self._with_steps(batch))
+
+    @property
+    def _bridged(self) -> Bridged:
+        return Bridged(**vars(self._gaussian))
+
+    def _with_steps(self, batch: Batch) -> Rows:
+        return Rows(batch.x, batch.seen, steps_of(batch, self.n_lags, self._gaussian.presample), batch.most_missing)
 
     def tidy(self, params: Values, statistics: Statistics, size: Size) -> tuple[Values, list[Notice]]:
         tidied, notes = super().tidy(params, statistics, size)
@@ -145,7 +190,7 @@ class ARHMM(MarkovModel):
             notes.append(Notice(text, "scarce_state"))
         return tidied, notes
 
-    def predict_left_out(self, params: Params, batch: Batch, leak: bool) -> Array:
+    def left_out_given(self, shares: Shares, params: Params, batch: Batch, leak: bool) -> Array:
         """Each channel's whole course from the other channels' alone: neither its past nor its present is used."""
         log_evidence, first, valid = self.log_evidence(params, batch), batch.first, batch.valid
         parts = regressions(self._gaussian, params, batch)
@@ -153,7 +198,7 @@ class ARHMM(MarkovModel):
         def predict(channel: Array) -> Array:
             forms = hidden_forms(parts, batch, channel, self._gaussian.presample)
             evidence = log_evidence if leak else hidden_evidence(forms, first, valid)
-            return hidden_means(forms, self.best_path(params, batch, evidence), first, valid)
+            return hidden_means(forms, shares(params, batch, evidence), first, valid)
 
         return jnp.moveaxis(jax.lax.map(predict, jnp.arange(batch.x.shape[-1])), 0, -1)
 
@@ -171,6 +216,6 @@ class ARHMM(MarkovModel):
 
 def _time_steps(batch: Batch) -> Rows | None:
     """The batch as one block of rows for each time, if that suits it. On a CPU it spares the filter two transposes."""
-    if batch.seen is None and batch.x.shape[1] in _LANES_IN_A_BLOCK and jax.default_backend() == "cpu":
+    if batch.x.shape[1] in _LANES_IN_A_BLOCK and jax.default_backend() == "cpu":
         return Rows(batch.x, None, batch.derived, 0)
     return None

@@ -8,12 +8,13 @@ with the number of channels.
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...data.batch import Batch
-from ...kernels.categorical import Flags, is_last
+from ...kernels.categorical import Flags, PerState, is_last
 from ...kernels.definite import invert
 from ...kernels.filter import forward_filter
 from ..emissions.autoregressive import Autoregressive
@@ -101,10 +102,17 @@ class Regression(NamedTuple):
 def regressions(emission: Autoregressive, params: Params, batch: Batch) -> tuple[Regression, Regression]:
     """The states' regressions and the presample's, on every sample."""
     rows, coefficients = Rows.of(batch), params["coefficients"]
-    residual = jnp.einsum("kid,nd->nki", emission.precompute(params).to_residual, rows.derived.design)
+    regressed, (design, has_past) = rows, rows.derived
+    if rows.seen is not None:
+        # Another channel is used only where its lags are seen too, and otherwise its past counts as its mean.
+        n_lags, n_channels = emission.n_lags, rows.x.shape[1]
+        design = design.at[:, : n_lags * n_channels].multiply(jnp.tile(has_past, n_lags))
+        rows = eqx.tree_at(lambda each: each.derived.design, rows, design)
+        regressed = Rows(rows.x, rows.seen & has_past, None, min((n_lags + 1) * rows.most_missing, n_channels - 1))
+    residual = jnp.einsum("kid,nd->nki", emission.precompute(params).to_residual, design)
     centred = (rows.x - params["presample_mean"])[:, None]
     return (
-        Regression.of(params["covariances"], coefficients, residual, emission.predicted(rows)),
+        Regression.of(params["covariances"], coefficients, residual, regressed),
         Regression.of(params["presample_covariance"][None], 0 * coefficients[:1], centred, rows),
     )
 
@@ -129,9 +137,12 @@ def hidden_evidence(forms: Forms, first: Flags, valid: Flags) -> Float[Array, "t
     return forward_filter(belief, forms, restart, keep=lambda step: step.log_normaliser)[1].mT
 
 
-def hidden_means(forms: Forms, path: Array, first: Flags, valid: Flags) -> Float[Array, "time lanes"]:
-    """The hidden channel's exact mean given all the other channels and a path of states."""
-    along = jnp.take_along_axis(forms, path[..., None, None, None], 2)[:, :, 0]
+def hidden_means(forms: Forms, shares: PerState, first: Flags, valid: Flags) -> Float[Array, "time lanes"]:
+    """The hidden channel's mean given all the other channels, under each sample's log density averaged over states.
+
+    That is exact along one path of states, and the mean-field estimate where they are uncertain.
+    """
+    along = (forms * jnp.where(valid[:, None], shares, 1).mT[..., None, None]).sum(2)
     belief = _HiddenChannel(forms.shape[-1] - 2)
     kept = forward_filter(belief, along, (first | ~valid)[..., None, None], keep=lambda step: step.filtered[1:])[1]
 

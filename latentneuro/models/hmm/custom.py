@@ -5,7 +5,9 @@ from itertools import chain, zip_longest
 from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from numpyro.distributions import constraints
 
 from ...data.batch import Batch, Size
@@ -21,6 +23,7 @@ from ..emissions.outline import Outline
 from ..emissions.poisson import stabilised
 from ..emissions.programmed import Programmed
 from ..emissions.statements import asked_for
+from ..gaps import about_gaps
 from ..markov import MarkovModel
 from ..parameters import Parameter, Prior
 from ..settings import function_name
@@ -112,6 +115,11 @@ class HMM(MarkovModel):
     def residuals(self, x: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         return wrapped(x - predicted) if is_circular(self._outline.support) else x - predicted
 
+    def average(self, values: Array, shares: Array, axis: int) -> Array:
+        if is_circular(self._outline.support):
+            return jnp.arctan2(*((shares * part(values)).sum(axis) for part in (jnp.sin, jnp.cos)))
+        return super().average(values, shares, axis)
+
     def check(self, trials: Trials) -> None:
         super().check(trials)
         found = self.emission.outline(Size.of(trials))
@@ -120,6 +128,10 @@ class HMM(MarkovModel):
                 _check_values(np.asarray(piece, float), found, f"Trial {index}", start, trials.channels)
 
     def cautions(self, data: Dataset) -> list[Notice]:
+        reason = "the emission is given zero for a missing past, which counts against it in a comparison"
+        return self._about_zeros(data) + (about_gaps(data, reason) if self.n_lags else [])
+
+    def _about_zeros(self, data: Dataset) -> list[Notice]:
         """A past of zeros is harmless unless the data are far from zero for how closely they follow their past."""
         if not self.n_lags or "past_seen" in asked_for(self.emission.function):
             return []

@@ -79,7 +79,7 @@ class SLDS(Model):
         x_t ~ N(means + loadings z_t + input_loadings u_t, diag(noise))
 
     u is `Trials.inputs`, if there are any. The exact likelihood sums over every path of states, so it is approximated
-    by the GPB2 filter. EM climbs a variational lower bound, which is what `fit.history` holds.
+    by the GPB2 filter. EM climbs a variational lower bound and then that likelihood; `fit.history` holds both in turn.
 
     Args:
         n_states: The number of regimes.
@@ -101,6 +101,11 @@ class SLDS(Model):
     @property
     def likelihood(self) -> str:
         return "approximate"
+
+    @property
+    def needs_finishing(self) -> bool:
+        """The bound is loosest where states change, so its optimum switches too seldom. For one state it is exact."""
+        return self.n_states > 1
 
     @property
     def chain(self) -> Markov:
@@ -225,6 +230,16 @@ class SLDS(Model):
         return self.readout.predict_left_out(
             params, batch, lambda others: self._smoothed_means(others, batch, with_all)
         )
+
+    def predict_along_path(self, params: Params, batch: Batch, leak: bool) -> Array:
+        """Given a path the model is linear, and q(latents) is its exact posterior."""
+
+        def along_path(others: Params) -> Array:
+            path = self.states(params if leak else others, batch)
+            shares = jax.nn.one_hot(path, self.n_states, dtype=batch.x.dtype, axis=1)
+            return smooth_latents(_system(self.readout, others, batch), shares, batch.first, batch.valid)[0].mean.mT
+
+        return self.readout.predict_left_out(params, batch, along_path)
 
     def online_step(self, params: Params, batch: Batch, state: Mixture | None) -> tuple[Mixture, Array]:
         chain = self.chain.dynamics(params, None)

@@ -42,7 +42,7 @@ class TrialMixture(Model):
     initialise: str = eqx.field(default="summaries", static=True, kw_only=True)
     silence_weight: float = eqx.field(default=1.0, kw_only=True)
     # Counted once on all the training data: parts of them would each have their own lowest value.
-    _pseudo_samples: Any = eqx.field(default=None, init=False, repr=False)
+    _guard: Any = eqx.field(default=None, init=False, repr=False)
 
     if TYPE_CHECKING:
         # Subclasses declare the field, each at its own place among their arguments.
@@ -118,18 +118,24 @@ class TrialMixture(Model):
     def for_data(self, data: Dataset) -> Self:
         if not self._guarded(data.size):
             return self
-        return self.unchecked(_pseudo_samples=self.silence_weight * silence.pseudo_samples(data.trials))
+        return self.unchecked(
+            _guard=silence.Guard.of(data, self.silence_weight, getattr(self.template, "n_factors", 0))
+        )
+
+    def guards(self, trials: Trials) -> bool:
+        """Whether any variance is held up by pseudo-samples on these data."""
+        return bool(self.silence_weight and self._guarded(Size.of(trials)) and silence.pseudo_samples(trials).any())
 
     def factors(self, params: Params, size: Size) -> dict[str, Array]:
-        samples = self._pseudo_samples
-        if samples is None or (isinstance(samples, np.ndarray) and not samples.any()):
+        guard = self._guard
+        if guard is None or (isinstance(guard.samples, np.ndarray) and not guard.samples.any()):
             return {}
-        return {"silence": silence.log_density(params, self._guarded(size), samples)}
+        return {"silence": silence.log_density(params, self._guarded(size), guard)}
 
     def maximise(self, params: Params, statistics: _Statistics, size: Size, cycle: int = 0) -> Params:
         member = self.member
-        if self._pseudo_samples is not None:
-            member = member.unchecked(prior=silence.added_to(self.prior, self._pseudo_samples))
+        if self._guard is not None:
+            member = member.unchecked(prior=silence.added_to(self.prior, self._guard))
         members = jax.vmap(partial(member.maximise, size=size, cycle=cycle))(_own(params), statistics.members)
         return members | {WEIGHTS: params[WEIGHTS] if WEIGHTS in self.frozen else self._weights.mode(statistics.sizes)}
 
@@ -181,27 +187,37 @@ class TrialMixture(Model):
         clusters = self._cluster_course(params, batch, causal).argmax(1)
         return _pick(_each(self.member.orthonormal_latents, params, batch, scale, causal), clusters)
 
-    def online_step(self, params: Params, batch: Batch, state: Array | None) -> tuple[Array, Array]:
+    def online_step(self, params: Params, batch: Batch, state: PyTree) -> tuple[PyTree, Array]:
         """A step of the one chain that has the clusters' tables as blocks on its diagonal."""
-        dynamics, log_evidence, _, _ = _each(self.member.filtering, params, batch)
+        belief, memory = state or (None, None)
+
+        def newest(own: Params, memory: PyTree) -> tuple[Filtering, PyTree]:
+            log_evidence, memory = self.member.newest_evidence(own, batch, memory)
+            return self.member.filtering(own, batch, log_evidence[None]), memory
+
+        (dynamics, log_evidence, _, _), memory = jax.vmap(newest)(_own(params), memory)
         blocks = (
             dynamics.log_transitions if dynamics.log_transitions.ndim == 3 else dynamics.log_transitions[:, -1, ..., 0]
         )
         table = jnp.where(np.eye(self.n_clusters, dtype=bool)[:, None, :, None], blocks[:, :, None], -jnp.inf)
         initial = (_log_weights(params)[:, None] + dynamics.log_initial).ravel()
         whole = ChainTables(initial, table.reshape(len(initial), -1), sparse=True)
-        state = step_states(whole, state, log_evidence[:, -1].reshape(-1, 1))
-        return state, self.member.sum_substates(jnp.exp(state))[:, 0]
+        belief = step_states(whole, belief, log_evidence.reshape(-1, 1))
+        return (belief, memory), self.member.sum_substates(jnp.exp(belief))[:, 0]
 
     def predict_left_out(self, params: Params, batch: Batch, leak: bool) -> Array:
+        return self._over_clusters(self.member.predict_left_out, params, batch, leak)
+
+    def predict_along_path(self, params: Params, batch: Batch, leak: bool) -> Array:
+        return self._over_clusters(self.member.predict_along_path, params, batch, leak)
+
+    def _over_clusters(self, predict: Callable[..., Array], params: Params, batch: Batch, leak: bool) -> Array:
         """The clusters' predictions, weighted by their probabilities without the channel, or with `leak` with it."""
         if leak:
             joint = self._joint(params, batch)[..., None]
         else:
             joint = _log_weights(params)[:, None, None] + _each(partial(_without_each, self.member), params, batch)
-        return (softmax(joint, axis=0)[:, batch.trial] * _each(self.member.predict_left_out, params, batch, leak)).sum(
-            0
-        )
+        return self.member.average(_each(predict, params, batch, leak), softmax(joint, axis=0)[:, batch.trial], 0)
 
     # What follows the component.
 
@@ -212,6 +228,10 @@ class TrialMixture(Model):
     @property
     def monotone(self) -> bool:
         return self.template.monotone
+
+    @property
+    def overshoots_in_gaps(self) -> bool:
+        return self.template.overshoots_in_gaps
 
     @property
     def n_cycles(self) -> int:
@@ -234,7 +254,15 @@ class TrialMixture(Model):
         self.template.check(trials)
 
     def cautions(self, data: Dataset) -> list[Notice]:
-        return self.template.cautions(data)
+        notes = self.template.cautions(data)
+        if self.template.n_states > 1 and self.guards(data.trials):
+            text = (
+                "Channels that are often silent have their variances held up, which helps to find clusters but lowers "
+                "the likelihood. To compare with a model that is not a mixture, give that model as a mixture with "
+                "n_clusters=1, or set silence_weight=0."
+            )
+            notes = [*notes, Notice(text, "silent_units")]
+        return notes
 
     def residuals(self, x: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         return self.template.residuals(x, predicted)
@@ -264,8 +292,7 @@ class TrialMixture(Model):
         return Simplex({"cluster": self.n_clusters}, self.prior)
 
     def _guarded(self, size: Size) -> list[str]:
-        names = silence.guarded(self.member.parameters(size)) if self.n_clusters > 1 else []
-        return [name for name in names if name not in self.frozen]
+        return [name for name in silence.guarded(self.member.parameters(size)) if name not in self.frozen]
 
     def _joint(self, params: Params, batch: Batch) -> Float[Array, "cluster trials"]:
         return _log_weights(params)[:, None] + _each(self.member.log_likelihood, params, batch)
@@ -291,7 +318,10 @@ def _without_each(member: DiscreteStateModel, params: Params, batch: Batch) -> F
     def as_missing(channel: Array) -> Array:
         seen = (batch.valid[..., None] if batch.seen is None else batch.seen) & (jnp.arange(n_channels) != channel)
         most_missing = min(batch.most_missing + 1, n_channels - 1)
-        rest = dataclasses.replace(batch, x=jnp.where(seen, batch.x, 0), seen=seen, most_missing=most_missing)
+        blanks = batch.blanks or batch.most_missing == n_channels - 1
+        rest = dataclasses.replace(
+            batch, x=jnp.where(seen, batch.x, 0), seen=seen, most_missing=most_missing, blanks=blanks
+        )
         return member.log_likelihood(params, member.prepare(rest))
 
     # Where a sample depends on earlier ones, a channel also acts through its past, and must really be taken out.

@@ -1,7 +1,7 @@
 """The time-varying dynamic Bayesian network, as a generative program (after Song et al. 2009; Newman 2016)."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,17 +14,19 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ...data.batch import Batch, Size
 from ...data.dataset import Dataset
 from ...data.subspace import Subspace
-from ...errors import check_choice
+from ...errors import Notice, check_choice
 from ...kernels.drift import Evidence, Sensitivity, marginals, sensitivities
 from ...kernels.filter import filter_step
 from ..base import Model, Values
 from ..emissions import residuals
 from ..emissions.base import Rows
+from ..gaps import about_gaps
 from ..hmm.arhmm import ARHMM
 from ..iteration import Expectation, Passes
 from ..mvar import ridge
 from ..parameters import Covariance, Normal, Parameter, Params, Variance
 from ..regression import correlated_step
+from .gaps import summed_log_density
 from .tracking import (
     as_autoregression,
     as_rows,
@@ -85,9 +87,9 @@ class TVDBN(Model):
     x_t = A_t x_t-1 + b_t + N(0, noise). Each column of [A_t, b_t] starts as N(that of [weights, bias], spread noise)
     and takes steps of N(0, drift noise). Because all rows share their regressors, they share one covariance.
 
-    A missing source counts as its channel's mean, and the noise is then larger by `unknown_past` times the share
-    that is missing; so it is for a trial's first sample. A channel that a trial lacks altogether is left out exactly.
-    Any other sample with a gap does not update the weights, and is scored under their prior.
+    A trial's first sample has no past, and its noise is larger by `unknown_past`. A channel that a trial lacks
+    altogether is left out, and the noise is larger by that times the share of such channels. Other missing values are
+    summed out of the likelihood, approximately. The tracked weights pass over samples with such gaps.
 
     `fit.latents` gives each A_t flattened, and `ln.analysis.networks.tracked_weights` gives them with uncertainty.
 
@@ -98,6 +100,7 @@ class TVDBN(Model):
     """
 
     covariance: str = eqx.field(default="full", static=True, kw_only=True)
+    _gaps: Any = eqx.field(default=None, init=False, repr=False)
 
     def __check_init__(self) -> None:
         check_choice("covariance", self.covariance, ("full", "diag"))
@@ -109,6 +112,18 @@ class TVDBN(Model):
     @property
     def context(self) -> int:
         return 1
+
+    @property
+    def needs_finishing(self) -> bool:
+        """The closed-form steps pass over samples with gaps, and take a missing source to be at its mean."""
+        return bool(self._gaps)
+
+    def for_data(self, data: Dataset) -> Self:
+        missing = map(np.isnan, data.trials.arrays)
+        return self.unchecked(_gaps=np.array(any((gap != gap.all(0)).any() for gap in missing)))
+
+    def cautions(self, data: Dataset) -> list[Notice]:
+        return about_gaps(data, "the weights and the missing values are tracked as if they were independent")
 
     def parameters(self, size: Size) -> dict[str, Parameter]:
         count, prior = size.n_channels, self.prior
@@ -130,7 +145,17 @@ class TVDBN(Model):
         return with_design(batch, counts[batch.trial] > 0)
 
     def log_likelihood(self, params: Params, batch: Batch) -> Array:
-        return batch.per_trial(log_density(params, batch, innovations_of(params, batch)))
+        def skipping() -> Array:
+            return log_density(params, batch, innovations_of(params, batch))
+
+        if batch.seen is None:
+            return batch.per_trial(skipping())
+        whole = (batch.derived.complete == batch.valid).all()
+        return batch.per_trial(jax.lax.cond(whole, skipping, lambda: summed_log_density(params, batch)))
+
+    def expected_log_density(self, params: Params, batch: Batch, memory: PyTree) -> Array:
+        """The objective of `expect`."""
+        return (batch.sample_weights * log_density(params, batch, innovations_of(params, batch))).sum()
 
     def starting_points(self, data: Dataset, rng: np.random.Generator, count: int) -> list[Values]:
         """One start, from a ridge regression with fixed weights: nothing here is random or has labels to swap."""
@@ -169,7 +194,7 @@ class TVDBN(Model):
             on_step, on_noise = batch.sample_weights * steps, weights * design.exposure[name]
             ratios[name] = Sensitivity(
                 (on_step * step.squares + on_noise * noise.squares).sum(),
-                (on_step * design.n_present * step.trace + on_noise * n_seen * noise.trace).sum(),
+                (on_step * design.present.sum(-1) * step.trace + on_noise * n_seen * noise.trace).sum(),
             )
         statistics = _Statistics(weights.sum(), scatter, Evidence(score, information), ratios)
         return Expectation((weights * log_density(params, batch, innovations)).sum(), statistics, memory)
@@ -240,7 +265,8 @@ class TVDBN(Model):
         """
         if not leak:
             fixed = ARHMM(1, 1)
-            return fixed.predict_left_out(as_autoregression(params), fixed.prepare(batch), True)
+            always = jnp.ones_like(batch.x[:, None, :, 0])
+            return fixed.left_out_given(lambda *_: always, as_autoregression(params), fixed.prepare(batch), True)
         error = innovations_of(params, batch).error
         predicted = batch.derived.regressors @ coefficients_of(params) + samples_of(params, batch).targets - error
         return predicted + residuals.left_out(dense_noise(params), as_rows(error), Rows.of(batch))[0].reshape(

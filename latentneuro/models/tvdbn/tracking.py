@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ...data.batch import Batch
 from ...kernels.blocks import map_blocks
@@ -25,7 +25,7 @@ class _Design(NamedTuple):
 
     regressors: Float[Array, "time lanes regressor"]  # the previous sample, zero where it is missing, and a one
     complete: Bool[Array, "time lanes"]  # whether the sample has all its trial's channels, and so enters the filter
-    n_present: Int[Array, "time lanes"]  # how many those are
+    present: Bool[Array, "time lanes channel"]  # which those are
     exposure: dict[str, Float[Array, "time lanes"]]  # how much of each variance ratio is added to the sample's noise
 
 
@@ -37,7 +37,7 @@ def with_design(batch: Batch, present: Bool[Array, "time lanes channel"]) -> Bat
     reach = (batch.observed & ~complete) * (regressors**2).sum(-1)
     unknown = 1 - (continues & jnp.roll(seen, 1, axis=0)).mean(-1, dtype=regressors.dtype)
     exposure = {"spread": reach, "drift": reach * batch.position, "unknown_past": unknown}
-    return replace(batch, derived=_Design(regressors, complete, present.sum(-1), exposure))
+    return replace(batch, derived=_Design(regressors, complete, present, exposure))
 
 
 def as_autoregression(params: Params) -> Params:
@@ -72,9 +72,9 @@ def log_density(params: Params, batch: Batch, innovations: Innovation) -> Float[
     return jnp.where(batch.observed, unscaled - 0.5 * seen_in(batch).sum(-1) * jnp.log(variance), 0)
 
 
-def each_lane(function: Callable[..., PyTree], samples: Samples, *others: PyTree) -> PyTree:
+def each_lane(function: Callable[..., PyTree], samples: PyTree, *others: PyTree) -> PyTree:
     """Map over the second axis of every array. A gradient recomputes each block instead of storing its covariances."""
-    most = max(1, _VALUES_IN_A_BLOCK // samples.regressors.shape[-1] ** 2)
+    most = max(1, _VALUES_IN_A_BLOCK // samples[0].shape[-1] ** 2)
     block = jax.checkpoint(jax.vmap(lambda lane: function(*lane)))
     return _swapped(map_blocks(block, _swapped((samples, *others)), most))
 

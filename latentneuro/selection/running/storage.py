@@ -2,23 +2,22 @@
 
 import json
 import logging
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from ..._support.archive import read_archive, restored_warnings, saved_warnings, write_archive
 from ..._support.files import PathLike, atomic
 from ...data.batch import Size
 from ...data.trials import Trials
-from ...errors import InputError, Notice, listed
+from ...errors import InputError, listed
 from ...inference.result import Fit
 from ...models.base import Model
-from ...models.tvdbn.model import TVDBN
 from ...version import __version__
 from ..identity import code_digest, data_digest, digest
 from ..scoring import Record
+from .outdated import outdated
 
 _log = logging.getLogger("latentneuro")
 _MANIFEST = "sweep.json"
@@ -42,8 +41,8 @@ _WRITTEN = (
 class Folder:
     """Opening one refuses it, with nothing changed, unless it is unused or was made from the same `origin`."""
 
-    def __init__(self, path: PathLike, origin: dict[str, Any]) -> None:
-        self.path = Path(path)
+    def __init__(self, path: PathLike, origin: dict[str, Any], trials: Sequence[Trials] = ()) -> None:
+        self.path, self._trials = Path(path), trials
         text = json.dumps(origin | _WRITER, indent=1, default=lambda value: value.item())
         if (self.path / _MANIFEST).exists():
             self._check_origin(json.loads(text))
@@ -70,14 +69,8 @@ class Folder:
         content = found[1]
         content.setdefault("agreement", None)
         notes = restored_warnings(content)
-        errors = content["squared_error"]
-        from_first_release = "warning_kinds" not in content
-        if from_first_release and isinstance(model, TVDBN) and errors is not None and np.isfinite(errors).any():
-            text = (
-                "This left_out_error was saved by a release that let a channel's own past predict it, so it is too low "
-                "to compare with other models'. Delete this model's files in the folder's scores/ to measure it again."
-            )
-            notes.append(Notice(text, "outdated_score"))
+        if "warning_kinds" not in content:
+            notes += outdated(model, content["squared_error"], self._trials)
         return Record(**{name: content[name] for name in Record._fields})._replace(warnings=notes)
 
     def fit(self, key: str, model: Model) -> Fit | None:

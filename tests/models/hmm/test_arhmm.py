@@ -30,30 +30,24 @@ def fit(data):
     return ln.fit(ln.ARHMM(2, 2), data, progress=False)
 
 
-def predictions(params, x, t):
-    return params["biases"] + sum(params["coefficients"][:, lag] @ x[t - 1 - lag] for lag in range(2))
+def log_marginal(params, path, x):
+    """The density of the seen values along a path, from the dense Gaussian of the whole trial."""
+    mean, covariance = joint_gaussian(params, path)
+    kept, scale = ~np.isnan(x.ravel()), np.tile(SCALE, len(x))
+    residual, covariance = ((x.ravel() - mean) / scale)[kept], (covariance / scale / scale[:, None])[np.ix_(kept, kept)]
+    return stats.multivariate_normal.logpdf(residual, cov=covariance) - np.log(scale[kept]).sum() if kept.any() else 0.0
 
 
-def log_normal(x, mean, covariance, kept):
-    if not kept.any():
-        return 0.0
-    residual, covariance = ((x - mean) / SCALE)[kept], (covariance / SCALE / SCALE[:, None])[np.ix_(kept, kept)]
-    return stats.multivariate_normal.logpdf(residual, cov=covariance) - np.log(SCALE[kept]).sum()
-
-
-def enumerated(params, x, mean, deviation):
-    """The documented density in the user's units, summed over every path."""
-    evidence = np.zeros((len(x), 2))
-    for t, seen in enumerate(~np.isnan(x)):
-        has_past = ~np.isnan(x[t - 2 : t]).any(0) if t >= 2 else np.zeros(3, bool)
-        if not has_past.any():
-            evidence[t] = log_normal(x[t], params["presample_mean"], params["presample_covariance"], seen)
-            continue
-        means = predictions(params, np.where(has_past, x, mean), t)
-        evidence[t] = [log_normal(x[t], means[k], params["covariances"][k], seen & has_past) for k in range(2)]
-        evidence[t] += stats.norm.logpdf(x[t], mean, deviation)[seen & ~has_past].sum()
-    paths = np.array(list(itertools.product(range(2), repeat=len(x))))
+def paths_and_priors(params, length):
+    paths = np.array(list(itertools.product(range(2), repeat=length)))
     prior = np.log(params["initial"])[paths[:, 0]] + np.log(params["transitions"])[paths[:, :-1], paths[:, 1:]].sum(1)
+    return paths, prior
+
+
+def enumerated(params, x):
+    """The documented density: each state predicts a sample as if it had always held. Summed over every path."""
+    held = [[log_marginal(params, [k] * t, x[:t]) for k in range(2)] for t in range(1, len(x) + 1)]
+    evidence, (paths, prior) = np.diff(held, axis=0, prepend=0), paths_and_priors(params, len(x))
     return np.logaddexp.reduce(prior + evidence[np.arange(len(x)), paths].sum(1))
 
 
@@ -85,8 +79,46 @@ def test_states_that_differ_only_in_direction_are_recovered(fit, data):
 def test_the_likelihood_equals_enumeration(fit, data, gaps):
     x = with_gaps(data[:4, 25:34]) if gaps else data[:4, 25:34]
     trials = [*x, x[0, :1], x[1, :2], x[2, :3], x[3, :3]]  # the short ones share a lane
-    expected = [enumerated(fit.params, trial, data.mean((0, 1)), data.std((0, 1))) for trial in trials]
+    expected = [enumerated(fit.params, trial) for trial in trials]
     np.testing.assert_allclose(fit.log_likelihood(trials), expected, rtol=1e-9)
+
+
+def test_summing_gaps_out_is_close_to_the_sum_over_all_paths(fit, data):
+    x = with_gaps(data[:4, 26:34])  # the state changes at sample 4, within the gaps
+    paths, prior = paths_and_priors(fit.params, 8)
+    exact = [np.logaddexp.reduce(prior + [log_marginal(fit.params, path, trial) for path in paths]) for trial in x]
+    print(fit.log_likelihood(x) - exact)
+    np.testing.assert_allclose(fit.log_likelihood(x), exact, atol=0.5)
+
+
+def test_a_trial_scores_the_same_beside_any_gaps_in_others(fit, data):
+    x = with_gaps(data[:4, 25:34])
+    np.testing.assert_allclose(fit.log_likelihood(x[:1]), fit.log_likelihood(x)[:1], rtol=1e-10)
+
+
+def test_past_the_widest_bridge_a_blank_sample_restarts_the_regression():
+    x = np.random.default_rng(0).normal(size=(4, 40, 33))
+    x[0, 20] = np.nan
+    fit = ln.fit(ln.ARHMM(1, 1), x, ln.EM(max_iter=2), progress=False)
+    assert any(note.kind == "gaps" and "afresh" in note for note in fit.warnings)
+    assert fit.log_likelihood(x)[0] == pytest.approx(fit.log_likelihood([x[0, :20], x[0, 21:]]).sum(), rel=1e-10)
+
+
+def test_a_long_gap_in_unstable_dynamics_stays_finite(fit, data):
+    x = np.concatenate([data[0], np.full((3000, 3), np.nan), data[1]])
+    unstable = ln.Fit.from_params(ln.ARHMM(2, 2), fit.params | {"coefficients": 3 * fit.params["coefficients"]}, data)
+    assert np.isfinite(unstable.log_likelihood(x)).all()
+
+
+@pytest.mark.parametrize("model", [ln.ARHMM(2, 1, tails="student"), ln.MixtureOfHMMs(ln.ARHMM(2, 1), 2)], ids=repr)
+@pytest.mark.slow
+def test_heavy_tails_and_mixtures_sum_gaps_out_too(model, data):
+    x = np.where(np.random.default_rng(0).random(data.shape) < 0.2, np.nan, data)
+    fit = ln.fit(model, x, ln.EM(restarts=1, max_iter=40), progress=False)
+    kinds = [note.kind for note in fit.warnings]
+    assert (np.diff(fit.history) >= 0).all() and "gaps" in kinds and "em_fell" not in kinds
+    online = fit.online()
+    np.testing.assert_allclose([*map(online.step, x[0])], fit.state_probabilities(x, causal=True)[0], atol=1e-9)
 
 
 def test_online_steps_equal_the_causal_filter(fit, data):
@@ -112,7 +144,7 @@ def joint_gaussian(params, path):
 def test_a_left_out_channel_is_its_dense_conditional_mean_along_the_path(fit, data):
     x = data[:4, 22:38].copy()
     x[1, -1, 0] = x[2, -1] = np.nan  # a gap in a last sample is no lag, so it is exact
-    predicted = fit.predict_left_out(x, states="with_channel")
+    predicted = fit.predict_left_out(x, states="with_channel", estimate="viterbi")
     for trial, path, ours in zip(x.reshape(4, -1), fit.states(x), predicted, strict=True):
         mean, covariance = joint_gaussian(fit.params, path)
         for channel in range(3):
@@ -138,6 +170,7 @@ def test_no_value_of_a_left_out_channel_reaches_its_prediction(fit, data):
 def test_em_with_gaps_ends_where_the_gradient_vanishes(data, float64):
     x = with_gaps(data)
     fit = ln.fit(ln.ARHMM(2, 2), x, ln.EM(restarts=1, tol=1e-13), progress=False)
+    assert (np.diff(fit.history) >= 0).all() and [note.kind for note in fit.warnings] == ["gaps"]
     model, (batch, _) = fit.model, fit._setup.batch(ln.Trials(x))
     slope = jax.jit(jax.grad(lambda p: model.log_likelihood(p, batch).sum() + model.log_prior(p, batch.size)))
     for name, value in slope(fit._standard).items():

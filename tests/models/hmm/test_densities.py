@@ -89,17 +89,20 @@ def test_left_out_predictions_equal_dense_conditioning(fit, data, gaps):
     assert fit.log_likelihood(x)[0] == pytest.approx(reference.score(reference.evidence(x)), rel=1e-10)
     rules = ["without_channel", "with_channel"][: 1 + (gaps and "loadings" in params)]
     for rule in rules:
-        expected = np.zeros_like(x)
+        along_path, averaged = np.zeros((2, *x.shape))
         for channel in range(5):
             others = x.copy()
             others[:, channel] = np.nan
-            for time, state in enumerate(
-                reference.predict(reference.evidence(x if rule == "with_channel" else others))
-            ):
+            evidence = reference.evidence(x if rule == "with_channel" else others)
+            path, shares = reference.predict(evidence), reference.predict_proba(evidence)
+            for time, state in np.ndindex(shares.shape):
                 seen, mean, covariance = ~np.isnan(others[time]), params["means"][state], covariances(params)[state]
                 pull = np.linalg.solve(covariance[np.ix_(seen, seen)], others[time, seen] - mean[seen])
-                expected[time, channel] = mean[channel] + covariance[channel, seen] @ pull
-        np.testing.assert_allclose(fit.predict_left_out(x, states=rule)[0], expected, rtol=1e-8)
+                expected = mean[channel] + covariance[channel, seen] @ pull
+                along_path[time, channel] += (state == path[time]) * expected
+                averaged[time, channel] += shares[time, state] * expected
+        np.testing.assert_allclose(fit.predict_left_out(x, states=rule)[0], averaged, rtol=1e-8)
+        np.testing.assert_allclose(fit.predict_left_out(x, states=rule, estimate="viterbi")[0], along_path, rtol=1e-8)
 
 
 @pytest.mark.parametrize("fit", ["shared"], indirect=True)
