@@ -2,10 +2,10 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,8 @@ from scipy import stats
 
 from .._support.config import near_match
 from .._support.summary import Summarised
-from ..errors import InputError, check_choice, check_number, listed
+from ..errors import InputError, Notice, check_choice, check_number, listed
+from .dependence import few_groups, issued, serial_inflation, shown
 from .ranking import Row
 
 DIRECTIONS = {"elpd": 1, "left_out_error": -1, "nmi": 1, "accuracy": 1}  # 1 where more is better
@@ -34,6 +35,7 @@ class ClassTests(Summarised):
     metric: str
     fdr: float
     _splits: dict[tuple[str, str], list[str]]  # for each pair, the columns for whose values the table has a row
+    warnings: list[Notice] = field(default_factory=list)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -57,16 +59,16 @@ class ClassTests(Summarised):
     @property
     def appendix(self) -> pd.DataFrame:
         """`table` as the thesis prints it in appendix A, with cells such as "47 (87.04%)"."""
-        shown = self.table.drop(columns=["subjects", "a_subjects", "b_subjects"])
+        cells = self.table.drop(columns=["subjects", "a_subjects", "b_subjects"])
         for side in ("a_better", "b_better"):
-            shown[side] = [f"{won} ({won / of:.2%})" for won, of in zip(shown[side], shown.comparisons, strict=True)]
+            cells[side] = [f"{won} ({won / of:.2%})" for won, of in zip(cells[side], cells.comparisons, strict=True)]
         word = "greater" if DIRECTIONS[self.metric] > 0 else "smaller"
         names = {"a": "A", "b": "B", "a_better": f"A significantly {word}", "b_better": f"B significantly {word}"}
-        return shown.astype(object).where(shown.notna(), "-").rename(columns=names)
+        return cells.astype(object).where(cells.notna(), "-").rename(columns=names)
 
     def _summary(self) -> tuple[str, dict[str, Any]]:
         headline = f"Model classes by {self.metric}: paired Wilcoxon tests at a false discovery rate of {self.fdr:g}"
-        return headline, {"table": self.appendix}
+        return headline, {"table": self.appendix} | shown(self.warnings)
 
 
 def classes_of(rows: Sequence[Row]) -> dict[str, list[Row]]:
@@ -104,11 +106,19 @@ def compare_classes(rows: Sequence[Row], metric: str, pairs: Sequence[Sequence[s
     if not frames:
         raise InputError(f"No two classes have corresponding models to compare. The classes are {listed(classes)}.")
     tests = _ordered(pd.concat(frames, ignore_index=True), _RESULTS)
-    return ClassTests(tests, metric, fdr, splits)
+    counts = [len(row.paired[metric]) for row in rows if measured(row, metric) and row.grouped]
+    notes = few_groups(min(counts), "no signed-rank test can reach p = 0.05, so a tie says nothing") if counts else []
+    return ClassTests(tests, metric, fdr, splits, issued(notes))
 
 
 def measured(row: Row, metric: str) -> bool:
     return metric in row.paired and bool(np.isfinite(row.paired[metric]).all())
+
+
+class _Result(NamedTuple):
+    n: int
+    p: float
+    sign: float
 
 
 def signed_rank_test(a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
@@ -120,6 +130,16 @@ def signed_rank_test(a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
     if not gains.size:
         return 1.0, 0.0
     return float(stats.wilcoxon(gains).pvalue), float(np.sign(stats.rankdata(np.abs(gains)) @ np.sign(gains)))
+
+
+def paired_test(a: np.ndarray, b: np.ndarray, *, in_order: bool) -> _Result:
+    """`signed_rank_test`, on the means of runs of neighbours if the values are `in_order` and neighbours are alike."""
+    inflation = serial_inflation(stats.rankdata(a - b)) if in_order else 1
+    if inflation > 1:
+        # Runs must be longer than the likeness lasts, or they are alike themselves.
+        runs = max(1, int(len(a) / (2 * inflation - 1)))
+        a, b = (np.array([part.mean() for part in np.array_split(values, runs)]) for values in (a, b))
+    return _Result(len(a), *signed_rank_test(a, b))
 
 
 def _test_pair(first: list[Row], second: list[Row], metric: str) -> tuple[pd.DataFrame, list[str]]:
@@ -139,11 +159,11 @@ def _test_pair(first: list[Row], second: list[Row], metric: str) -> tuple[pd.Dat
     for a in first:
         for b in partners.get(place(a), []):
             values = [DIRECTIONS[metric] * row.paired[metric] for row in (a, b)]
-            p, sign = signed_rank_test(*values)
+            n, p, sign = paired_test(*values, in_order=a.evidence.in_order and metric in ("elpd", "left_out_error"))
             settings = {key: a.settings.get(key) for key in common}
             for row, columns in zip((a, b), names, strict=True):
                 settings |= {column: row.settings.get(key) for key, column in columns.items()}
-            result = {"n": len(values[0]), "median_gain": np.median(values[0] - values[1]), "p": p, "sign": sign}
+            result = {"n": n, "median_gain": np.median(values[0] - values[1]), "p": p, "sign": sign}
             tests.append(a.view._asdict() | settings | result)
     return pd.DataFrame(tests), [column for columns in names for column in columns.values()]
 

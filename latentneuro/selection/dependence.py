@@ -6,7 +6,7 @@ from ..data.trials import Trials
 from ..errors import Notice, warn
 
 ENOUGH_GROUPS = 6  # with fewer, even a unanimous sign has a two-sided p above 0.05
-_NOTICEABLE = 1.65  # standard errors of a correlation between neighbours
+_NOTICEABLE = 1.3  # standard errors of a correlation between neighbours
 
 
 def group_codes(trials: Trials | None) -> np.ndarray | None:
@@ -57,7 +57,7 @@ def serial_inflation(values: np.ndarray, regressors: np.ndarray | None = None) -
 
 
 def _correlations(values: np.ndarray) -> np.ndarray:
-    """At lags from 1, up to the first that is not positive, and no lower than a first-order autoregression's."""
+    """At lags from 1: zeros, or a geometric decay that is fitted to the first few and allows for white noise."""
     count = len(values)
     columns = np.ma.masked_invalid(np.reshape(values, (count, -1)).astype(float))
     centred = (columns - columns.mean(0)).filled(0)[:, columns.ptp(0).filled(0) > 0]
@@ -67,6 +67,12 @@ def _correlations(values: np.ndarray) -> np.ndarray:
     found = np.fft.irfft(power.mean(1))[1:count]
     if found[0] + 1 / count < _NOTICEABLE / np.sqrt(count):
         return np.zeros(count - 1)
-    # Taking out the mean lowers every correlation.
-    first, lags = min(found[0] + (1 + 3 * found[0]) / count, 1), np.arange(1, count)
-    return np.maximum(found * np.cumprod(found > 0), first**lags * (1 - lags / count))
+    lags = np.arange(1, count)
+    fitted = np.zeros(count - 1)
+    for _ in range(3):
+        # Taking out the mean, and any trend with it, lowers every correlation, and more so the larger they are.
+        lost = min(2 * (1 + 2 * fitted.sum()) / count, 0.5)
+        early = found[:4] * (1 - lost) + lost
+        decay = np.clip(early[1:].sum() / max(early[:-1].sum(), 1e-9), early[0], 1)
+        fitted = early[0] * decay ** (lags - 1) * (1 - lags / count)
+    return fitted

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from ..errors import ABOUT_STATES, Notice
-from .folds import Folds, balanced_sets
+from .folds import Folds
 from .grids import Point, View
-from .metrics import nmi_of_counts
+from .label_scores import label_scores
 from .scoring import Record
 from .uncertainty import Evidence, is_clear
 
@@ -55,6 +54,11 @@ class Row:
         gaps = any(note.kind == "gaps" for note in self.warnings)
         return "approximate" if gaps else self.point.model.likelihood
 
+    @property
+    def grouped(self) -> bool:
+        """Whether the pieces of evidence are groups."""
+        return bool(self.evidence.pieces.size) and not self.evidence.in_order
+
     def fill(self, plan: Folds, outcomes: Sequence[Record | str], whole: Record | str | None) -> None:
         """Put together the records of the folds, and that of the fit to all the data if there is one."""
         failed = {number: outcome for number, outcome in enumerate(outcomes) if isinstance(outcome, str)}
@@ -87,23 +91,9 @@ class Row:
             self.warnings.append(Notice(f"The fit to all the data failed, so there is no BIC. {whole}", "failed"))
 
     def _add_label_scores(self, plan: Folds, records: Sequence[Record]) -> None:
-        """NMI and accuracy within each fold, because the states of different folds do not correspond."""
-        by_fold: dict[str, list[np.ndarray]] = {}
-        for fold, record in zip(plan.folds, records, strict=True):
-            if record.visits is None or plan.units.labels is None:
-                continue
-            labels = np.unique(plan.units.labels[fold.test], return_inverse=True)[1]
-            sets = balanced_sets(labels)
-            counts = np.zeros((sets.max() + 1, labels.max() + 1, record.visits.shape[1]))
-            np.add.at(counts, (sets, labels), record.visits)
-            counts = np.concatenate([counts.sum(0, keepdims=True), counts])  # the whole fold, then its sets
-            by_fold.setdefault("nmi", []).append(nmi_of_counts(counts))
-            if self.point.model.has("cluster_probabilities"):
-                label, cluster = scipy.optimize.linear_sum_assignment(counts[0], maximize=True)
-                by_fold.setdefault("accuracy", []).append(counts[:, label, cluster].sum(1) / counts.sum((1, 2)))
-        for name, folds in by_fold.items():
-            self.totals[name] = np.mean([values[0] for values in folds])
-            self.paired[name] = np.concatenate([values[1:] for values in folds])
+        clustered = self.point.model.has("cluster_probabilities")
+        for name, (total, paired) in label_scores(plan, records, clustered=clustered).items():
+            self.totals[name], self.paired[name] = total, paired
 
 
 def ranked(rows: Sequence[Row], tie: Callable[[Row], str] = lambda row: "") -> list[list[Row]]:

@@ -3,12 +3,18 @@
 Every subject has an effect of its own, drawn around `effect`. With `groups=None` one recording drifts instead.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
 import latentneuro as ln
 from latentneuro.analysis import bci, networks, states, trial_clusters
+from latentneuro.selection.class_tests import compare_classes
+from latentneuro.selection.grids import Point, View
+from latentneuro.selection.ranking import Row
+from latentneuro.selection.uncertainty import Evidence
 
 EACH = 8
 
@@ -49,7 +55,8 @@ def differences(rng, groups, effect, between, n_channels):
 def network_conditions(rng, groups, effect, between=False):
     labels, sizes = differences(rng, groups, effect, between, 6)
     trials = responses(rng, groups, sizes + np.linspace(-3, 3, 6)).replace(labels=labels)
-    return networks.compare_conditions(trials, (None, 0), n_permutations=99, progress=False).table.correlation_p[0] <= 0.05
+    table = networks.compare_conditions(trials, (None, 0), n_permutations=499, progress=False).table
+    return table.correlation_p[0] <= 0.05
 
 
 def channel_ranks(rng, groups, effect, between=False):
@@ -84,16 +91,19 @@ def causality(rng, groups, effect):
 
 
 def class_test(rng, groups, effect):
-    from latentneuro.selection.class_tests import paired_test
-
     gains = own(rng, groups) + effect
-    return paired_test(gains + rng.normal(size=len(gains)), 0 * gains, groups, in_order=True).p <= 0.05
+    gains = gains + rng.normal(size=len(gains))
+    pieces = np.arange(len(gains)) if groups is None else groups
+    facts = {"evidence": Evidence(pieces, groups is None)}
+    rows = [
+        Row(Point(name, name, ln.GMM(2)), View(), {}, paired={"elpd": np.bincount(pieces, values)}, **facts)
+        for name, values in (("a", gains), ("b", 0 * gains))
+    ]
+    return compare_classes(rows, "elpd", None, 0.05).tests.p[0] <= 0.05
 
 
 def rates(found, n_subjects, effect, n_runs, **options):
     """The share of runs that report an effect, and the share that do so without a warning about the groups."""
-    import warnings
-
     rows = []
     for seed in range(n_runs):
         with warnings.catch_warnings(record=True) as caught:
