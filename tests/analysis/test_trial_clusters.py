@@ -14,7 +14,9 @@ def test_channel_ranking_equals_scipy(over):
     table = rank_channels(x, clusters, over=over)
     values = np.nanmean(x, 1, keepdims=True) if over == "trials" else x
     expected = f_oneway(*(values[clusters == k, :, :5].reshape(-1, 5) for k in range(3)), nan_policy="omit")
-    np.testing.assert_allclose(table.sort_values("index")[["f", "p"]][:5].T, expected, rtol=1e-8)
+    # A trial's samples are not independent, so p is always that of the trials.
+    p = f_oneway(*(np.nanmean(x[clusters == k, :, :5], 1) for k in range(3))).pvalue
+    np.testing.assert_allclose(table.sort_values("index")[["f", "p"]][:5].T, [expected.statistic, p], rtol=1e-8)
     assert set(table["index"][:3]) == {0, 1, 2}
     assert table.channel.iloc[-1] == "ch5"
     assert np.isnan(table.p.iloc[-1])

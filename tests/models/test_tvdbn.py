@@ -84,8 +84,7 @@ def test_with_drifting_weights_it_is_close_to_a_monte_carlo_sum_over_the_gaps(fl
     filled[:, rows, channels], x[rows, channels] = draws, np.nan
     terms = log_likelihood(PARAMS, packed(filled)[0]) - stats.norm(0, 1.5).logpdf(draws).sum(1)
     expected = np.logaddexp.reduce(terms) - np.log(len(draws))
-    print(log_likelihood(PARAMS, packed([x])[0])[0] - expected)
-    assert log_likelihood(PARAMS, packed([x])[0])[0] == pytest.approx(expected, abs=0.3)
+    assert log_likelihood(PARAMS, packed([x])[0])[0] == pytest.approx(expected, abs=0.1)
 
 
 @pytest.mark.parametrize("causal", [True, False])

@@ -10,7 +10,10 @@ from released.seeded import QUICK, SLOW, recording, said, sizes
 
 import latentneuro as ln
 
-pytestmark = pytest.mark.filterwarnings("ignore::latentneuro.FitWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::latentneuro.FitWarning"),
+    pytest.mark.usefixtures("with_the_releases_wrong_numbers"),
+]
 FOLDER = Path(__file__).parent / "0.1.0"
 PINNED = json.loads((FOLDER / "tables.json").read_text())
 # The release claimed support here, although a model without states predicts as well. The verdict now opens with that.
@@ -19,6 +22,8 @@ WITHOUT_STATES = {"groups"}
 
 def assert_as_released(result, name):
     found, expected = said(result), dict(PINNED[name])
+    # A stored left-out error is from the Viterbi path, which test_corrected.py checks is said.
+    found["warnings"] = [note for note in found["warnings"] if note.kind != "outdated_score"]
     for row, then in zip(found.pop("data"), expected.pop("data"), strict=True):
         assert row == [pytest.approx(cell, rel=1e-6, abs=1e-6) if isinstance(cell, float) else cell for cell in then]
     if name in WITHOUT_STATES:

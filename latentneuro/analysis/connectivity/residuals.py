@@ -21,7 +21,7 @@ def whiteness(fit: Fit, trials: Any, *, max_lag: int | None = None, probability:
     """Correlations of each state's residuals with earlier residuals, along the most likely paths of the fitted trials.
 
     Samples with a missing channel in them or in their lags are left out, and no pair crosses from trial to trial.
-    Each group's residuals are brought to one scale, since groups of different scales would look like structure.
+    Groups whose residuals differ in scale widen what chance gives, and `statistic` and `beyond_chance` allow for that.
 
     Args:
         max_lag: The furthest lag, in samples. By default 10 more than the model's.
@@ -48,28 +48,29 @@ def whiteness(fit: Fit, trials: Any, *, max_lag: int | None = None, probability:
     visited = np.bincount(path[path >= 0], minlength=n_states)
     path[np.isnan(design).any(1)] = -1
 
-    groups = group_codes(trials)
-
     def moments(coefficients: np.ndarray, biases: np.ndarray) -> tuple[np.ndarray, ...]:
-        residuals = _residuals(design, path, coefficients, biases) / fit._setup.whole.scaling.scale
-        if groups is not None:
-            own = np.repeat(groups, trials.lengths + max_lag)
-            variances = means_by(own, np.where(path >= 0, (residuals**2).mean(1), np.nan))
-            residuals /= np.sqrt(np.where(variances > 0, variances, 1))[own, None]
-        return _moments(residuals, path, n_states, max_lag)
+        return _moments(
+            _residuals(design, path, coefficients, biases) / fit._setup.whole.scaling.scale, path, n_states, max_lag
+        )
 
     counts, now, cross, before = moments(source.coefficients.mean(0), source.biases.mean(0))
-    correlations = _correlations(now, cross, before)
+    correlations, effective = _correlations(now, cross, before), 1.0 * counts
+    if (groups := group_codes(trials)) is not None:
+        residuals = _residuals(design, path, source.coefficients.mean(0), source.biases.mean(0))
+        residuals /= fit._setup.whole.scaling.scale
+        for state in np.flatnonzero(counts[:, 0]):
+            own = np.repeat(groups, trials.lengths + max_lag)[path == state]
+            effective[state] /= _unevenness(residuals[path == state], now[state, 0], own)
     others = (_correlations(*moments(*draw)[1:]) for draw in zip(source.coefficients, source.biases, strict=True))
     rms = np.array([np.sqrt((draw**2).mean((1, 2, 3))) for draw in (others if source.bayesian else [correlations])])
     inverses = [np.linalg.pinv(part, 1e-9, hermitian=True) for part in (now, before)]
-    statistic = np.einsum("kl,klij,klij->k", counts, inverses[0] @ cross @ inverses[1], cross)
+    statistic = np.einsum("kl,klij,klij->k", effective, inverses[0] @ cross @ inverses[1], cross)
     # Fitting uses up the first lags' freedom, but only as far as these pairs are the samples that were fitted.
     free_lags = max_lag - counts[:, :n_lags].sum(1) / visited.clip(1)
     freedom = np.round(np.linalg.matrix_rank(now[:, 0], rtol=1e-9, hermitian=True) ** 2 * free_lags).astype(int)
     table = summarised(source.axes, "rms", rms, credible(probability, source)).assign(
         largest=np.abs(correlations).max((1, 2, 3)),
-        beyond_chance=(np.abs(correlations) * np.sqrt(counts)[..., None, None] > _CHANCE).mean((1, 2, 3)),
+        beyond_chance=(np.abs(correlations) * np.sqrt(effective)[..., None, None] > _CHANCE).mean((1, 2, 3)),
         statistic=statistic,
         freedom=freedom,
         p=chdtrc(freedom, statistic),
@@ -80,6 +81,13 @@ def whiteness(fit: Fit, trials: Any, *, max_lag: int | None = None, probability:
         raise InputError(f"Too few complete samples are {max_lag} apart within a trial. Lower max_lag.")
     table.loc[scarce, table.columns.difference(["state", "freedom", "n_samples"])] = np.nan
     return table
+
+
+def _unevenness(residuals: np.ndarray, covariance: np.ndarray, groups: np.ndarray) -> float:
+    """By what factor the groups' scales raise the variance of a correlation."""
+    distances = (residuals @ np.linalg.pinv(covariance, 1e-9, hermitian=True) * residuals).sum(1)
+    scales = means_by(groups, distances)[groups]
+    return float(np.mean(scales**2) / max(np.mean(scales) ** 2, 1e-300)) or 1.0
 
 
 def _residuals(design: np.ndarray, path: np.ndarray, coefficients: np.ndarray, biases: np.ndarray) -> np.ndarray:

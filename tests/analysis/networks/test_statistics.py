@@ -144,7 +144,6 @@ def test_central_channels_decode_and_are_chosen_without_the_test_trials():
         (lambda x: networks.against_baseline(x, (0, 2), fdr=5), "fdr"),
         (lambda x: networks.compare_conditions(x, (0, 2)), "need labels"),
         (lambda x: networks.compare_conditions(x.replace(labels=[0, 0, 0, 0, 1, 1]), (0, 2)), "1 has fewer"),
-        (lambda x: networks.compare_conditions(x.replace(labels=[0, 1] * 3, groups=[0, 1] * 3), (0, 2)), "No group"),
         (lambda x: networks.select_channels(x, x[:3], baseline=(0, 2), during=(2, 4)), "same trials"),
         (lambda x: networks.entropy(x.arrays), "not z-scores"),
     ],
@@ -152,3 +151,10 @@ def test_central_channels_decode_and_are_chosen_without_the_test_trials():
 def test_bad_input(call, message):
     with pytest.raises(ln.InputError, match=message):
         call(ln.Trials(np.random.default_rng(0).normal(size=(6, 5, 3))))
+
+
+def test_two_groups_with_a_condition_each_cannot_decide():
+    trials = ln.Trials(np.random.default_rng(0).normal(size=(6, 5, 3)), labels=[0, 1] * 3, groups=[0, 1] * 3)
+    with pytest.warns(ln.FitWarning, match="only 2 ways"):
+        result = networks.compare_conditions(trials, (0, 2))
+    assert result.table.correlation_p[0] == 1 and "only 2 ways" in repr(result)

@@ -87,7 +87,6 @@ def test_summing_gaps_out_is_close_to_the_sum_over_all_paths(fit, data):
     x = with_gaps(data[:4, 26:34])  # the state changes at sample 4, within the gaps
     paths, prior = paths_and_priors(fit.params, 8)
     exact = [np.logaddexp.reduce(prior + [log_marginal(fit.params, path, trial) for path in paths]) for trial in x]
-    print(fit.log_likelihood(x) - exact)
     np.testing.assert_allclose(fit.log_likelihood(x), exact, atol=0.5)
 
 
