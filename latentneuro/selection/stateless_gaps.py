@@ -48,7 +48,7 @@ def summing_gaps(
     def prepared(x: np.ndarray, position: np.ndarray) -> Any:
         excerpt = Excerpt(np.nan_to_num(x), ~np.isnan(x), position == 0, 0 * position, 0.0 * position)
         batch = excerpt.as_batch()
-        seen = np.broadcast_to(batch.valid[..., None], batch.x.shape) if batch.seen is None else batch.seen
+        seen: Any = np.broadcast_to(batch.valid[..., None], batch.x.shape) if batch.seen is None else batch.seen
         return compiled(model, "prepare", replace(batch, seen=seen, blanks=bool(np.isnan(x).all(1).any())))
 
     def affordable(x: np.ndarray) -> bool:

@@ -84,7 +84,8 @@ def compare_conditions(
     change, scores = stats.changes(values, inside, after), stats.changes(stats.normal_scores(values), inside, after)
     generator, pairs = np.random.default_rng(seed), list(combinations(names, 2))
     batch = max(1, _VALUES_IN_A_BATCH // change[0].size)
-    rows, courses, notes = [], [], []
+    rows, courses = [], []
+    notes: list[Notice] = []
     classes = np.unique(labels, return_inverse=True)[1]
     inflation = stats.inflation_of(scores - means_by(classes, scores)[classes], groups)
     with progress_bar("Permuting labels", len(pairs) * (n_permutations + 1), progress) as advance:

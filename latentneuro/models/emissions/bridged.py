@@ -127,8 +127,8 @@ def gaussian_log_density(distance: Array, log_determinant: Array, count: Array) 
 def _tables(cache: Cache) -> Float[Array, "state+1 column column"]:
     """The matrix of the squared distance, over the columns of the design, in each state and then for a presample."""
     mean, opening = cache.presample
-    to_residual = jnp.zeros_like(cache.to_residual[:1]).at[..., -mean.shape[1] - 1 :]
-    to_residual = to_residual.set(jnp.hstack([-mean.T, jnp.eye(mean.shape[1], dtype=mean.dtype)]))
+    centring = jnp.hstack([-mean.T, jnp.eye(mean.shape[1], dtype=mean.dtype)])
+    to_residual = jnp.zeros_like(cache.to_residual[:1]).at[..., -centring.shape[1] :].set(centring)
     white = jnp.concatenate([cache.dense.white @ cache.to_residual, opening.white @ to_residual])
     return white.mT @ white
 
