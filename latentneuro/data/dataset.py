@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError, Notice, listed
 from .artefacts import Artefacts, Fences
-from .batch import Batch, Size, missing_bound, round_length
+from .batch import Batch, Capacity, Size, missing_bound, round_length
 from .chunks import pieces
 from .sampling import spaced_rows
 from .scaling import Scaling
@@ -65,11 +65,16 @@ class Dataset:
     constant: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))  # whether each channel never changes
     warnings: list[Notice] = field(default_factory=list)
     reducible: bool = True  # whether models may leave out channels that follow from the others
+    turning: bool = True  # whether they may then mix the rest, if no sample lacks only some
 
     @cached_property
     def subspace(self) -> Subspace | None:
         """Where the data lie, if some channels follow from the others."""
-        return find_subspace(self.trials, self.scaling, ~self.constant) if self.reducible else None
+        if not self.reducible:
+            return None
+        whole = self.counts.sum() == self.trials.lengths.sum() * self.trials.n_channels
+        turning = self.turning and (whole or not Capacity.of(self.trials).most_missing)
+        return find_subspace(self.trials, self.scaling, ~self.constant, turning=turning)
 
     @cached_property
     def reduced(self) -> "Dataset":
@@ -158,7 +163,8 @@ def measure(trials: Trials) -> Dataset:
             "and any later change in it scores very badly. Consider leaving it out."
         )
         notes.append(Notice(text, "constant_channel"))
-    if (flat := _has_flat_stretch(trials) & ~constant).any():
+    sparse = (low == 0) & np.isin(high, (1, 2, 3))  # a unit that seldom fires
+    if (flat := _has_flat_stretch(trials) & ~constant & ~sparse).any():
         text = (
             f"Channel {listed(names[flat])} has a flat stretch, which can become a state of its own. If the signal "
             "was lost or clipped there, set it to NaN."

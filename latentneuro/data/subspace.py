@@ -8,7 +8,7 @@ noise of the rest correlated, which a diagonal or factor model cannot describe. 
 little of the dropped ones, so that the kept make the orthonormal basis of the subspace that is nearest to themselves.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ _GROSS = 50.0  # standard deviations; a shared artefact this large would make ch
 # Variances of directions, where each channel's is 1.
 _EXACT = 1e-10
 _UNEXPLAINED = 1e-6, 300.0  # below the first, and that many times below the next
-_ROUNDED = 1e-2, 10.0  # the same, for a variance that the rounding of the values explains
+_ROUNDED = 1e-2, 3.0  # the same, for a variance that the rounding of the values explains
 
 
 class Subspace(NamedTuple):
@@ -44,6 +44,11 @@ class Subspace(NamedTuple):
         return np.setdiff1d(np.arange(len(self.channels)), self.kept)
 
     @property
+    def turned(self) -> bool:
+        """Whether the modelled channels are not simply the kept ones."""
+        return bool(self.reading[:, self.dropped].any())
+
+    @property
     def unmixing(self) -> np.ndarray:
         """The kept channels from all, `(kept, all)`. Of the many matrices that do so, the one that favours none."""
         return np.linalg.pinv(self.mixing)
@@ -58,7 +63,7 @@ class Subspace(NamedTuple):
     def modelled(self, x: np.ndarray) -> np.ndarray:
         """The modelled channels of `(rows, all)`. Each is missing where its own channel is."""
         dropped = self.dropped
-        if not self.reading[:, dropped].any():
+        if not self.turned:
             return columns(x, self.kept.tolist())
         follow = self.mixing[dropped] @ np.linalg.inv(self.mixing[self.kept])
         scaling = self.kept_scaling
@@ -84,7 +89,8 @@ class Subspace(NamedTuple):
 
     def holds_in(self, trials: Trials) -> bool:
         """Whether other data with these channels lie in it too, as far as a sample of them shows."""
-        x = self.scaling.standardise(_complete_rows(trials.arrays, 200))
+        x = self.scaling.standardise(spaced_rows(trials.arrays, 200))
+        x = x[~np.isnan(x).any(1)]
         errors = np.square(x - x @ self.reading.T @ self.mixing.T)
         return not len(x) or bool((np.median(errors, axis=0) < 100 * self.residual.max() + 1e-6).all())
 
@@ -97,12 +103,19 @@ class Subspace(NamedTuple):
         )
         if not fitted:
             return Notice(text + "This model takes all as they are, and so counts some twice. Leave that out.", "rank")
-        return Notice(text + "Likelihoods are of those others, and its parameters are derived from theirs.", "rank")
+        text += "Likelihoods are of those others, and its parameters are derived from theirs."
+        if not self.turned and len(self.kept) > 2 and _is_projection(self.mixing, self.kept, self.scaling.scale):
+            text += " Their noise is correlated by such a step, which counts against diagonal and factor models."
+        return Notice(text, "rank")
 
 
-def find_subspace(trials: Trials, scaling: Scaling, varying: np.ndarray) -> Subspace | None:
-    """The subspace, if any of the `varying` channels is redundant. Later channels are dropped before earlier ones."""
-    x, centre, null = _null_space(trials.arrays, scaling, varying)
+def find_subspace(trials: Trials, scaling: Scaling, varying: np.ndarray, *, turning: bool) -> Subspace | None:
+    """The subspace, if any of the `varying` channels is redundant. Later channels are dropped before earlier ones.
+
+    Args:
+        turning: Whether the kept channels may be mixed. A missing value is then no longer summed out exactly.
+    """
+    x, centre, null, varying = _null_space(trials.arrays, scaling, varying)
     if not null.shape[1]:
         return None
     dropped = np.flatnonzero(varying)[_pivots(null, scaling.scale[varying])]
@@ -115,12 +128,16 @@ def find_subspace(trials: Trials, scaling: Scaling, varying: np.ndarray) -> Subs
     # With these offsets no constant stands between the standardised channels.
     offset = scaling.offset + scaling.scale * (centre - mixing @ centre[kept])
     reading = np.eye(trials.n_channels)[kept]
-    # A copy or an interpolation is a weighted mean of other channels.
-    if not np.allclose((mixing[dropped] * scaling.scale[dropped, None] / scaling.scale[kept]).sum(1), 1, atol=0.05):
+    if turning and _is_projection(mixing, kept, scaling.scale):
         reading = _orthonormal_reading(mixing[dropped], kept, dropped, scaling.scale)
         reading /= np.where(varying[kept], (x @ reading.T).std(0), 1).clip(1e-3)[:, None]
         mixing = mixing @ np.linalg.inv(reading @ mixing)
     return Subspace(list(trials.channels), scaling._replace(offset=offset), kept, mixing, reading, residual)
+
+
+def _is_projection(mixing: np.ndarray, kept: np.ndarray, scale: np.ndarray) -> bool:
+    """A copy or an interpolation is a weighted mean of other channels, and anything else is taken to be this."""
+    return not np.allclose((mixing * scale[:, None] / scale[kept]).sum(1), 1, atol=0.05)
 
 
 def _orthonormal_reading(follow: np.ndarray, kept: np.ndarray, dropped: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -151,35 +168,52 @@ def ranks_within_groups(trials: Trials, scaling: Scaling, varying: np.ndarray) -
     return [Notice(text, "rank")] if lower else []
 
 
-def _complete_rows(arrays: Sequence[np.ndarray], most: int) -> np.ndarray:
-    rows = spaced_rows(arrays, most)
-    return rows[~np.isnan(rows).any(1)]
-
-
 def _null_space(arrays: Sequence[np.ndarray], scaling: Scaling, varying: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Centred standardised samples, their centre, and the directions among the varying channels that hold no signal."""
+    """Centred standardised samples, their centre, the directions that hold no signal, and the channels they span."""
     n_channels = int(varying.sum())
-    none = np.zeros(0), np.zeros(0), np.zeros((n_channels, 0))
-    if n_channels < 2 or sum(map(len, arrays)) < n_channels + _SPARE_ROWS:
-        return none
-    raw = _complete_rows(arrays, max(_MOST_ROWS, 2 * n_channels))
+    if n_channels >= 2 and sum(map(len, arrays)) >= n_channels + _SPARE_ROWS:
+        rows = spaced_rows(arrays, max(_MOST_ROWS, 2 * n_channels))
+        for among in _seen_together(scaling.standardise(rows), varying):
+            complete = rows[~np.isnan(rows[:, among]).any(1)]
+            found = _empty_directions(np.where(np.isnan(complete), scaling.offset, complete), scaling, among)
+            if found is not None and found[2].shape[1]:
+                return *found, among
+    return np.zeros(0), np.zeros(0), np.zeros((0, 0)), varying
+
+
+def _seen_together(x: np.ndarray, varying: np.ndarray) -> Iterator[np.ndarray]:
+    """All the channels and, if few samples are complete, those of the commonest pattern and then near duplicates."""
+    yield varying
+    seen = ~np.isnan(x) & varying
+    if (seen == varying).all(1).sum() >= varying.sum() + _SPARE_ROWS:
+        return
+    patterns, counts = np.unique(seen[seen.sum(1) > 1], axis=0, return_counts=True)
+    yield from patterns[np.argsort(-counts, kind="stable")[:3]]
+    x = np.where(seen, x, 0)
+    squares = np.square(x).T @ seen
+    alike = np.square(x.T @ x) > 0.99 * squares * squares.T
+    yield alike.sum(1) > 1
+
+
+def _empty_directions(raw: np.ndarray, scaling: Scaling, varying: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    n_channels = int(varying.sum())
     x = scaling.standardise(raw)
     x = x[(np.abs(x[:, varying]) < _GROSS).all(1)]
     # Repeats, as in a flat stretch or in sparse counts, show no new direction.
-    if len(np.unique(x @ np.sqrt(np.arange(2, len(varying) + 2)))) < n_channels + _SPARE_ROWS:
-        return none
+    if n_channels < 2 or len(np.unique(x @ np.sqrt(np.arange(2, len(varying) + 2)))) < n_channels + _SPARE_ROWS:
+        return None
     centre = x.mean(0)
     x -= centre
     # A channel that is still in these samples, as a sparse unit may be, depends on no other.
     own = x[:, varying]
     covariance = own.T @ own / len(own) + np.diag(np.ptp(own, axis=0) == 0)
     if np.linalg.eigvalsh(covariance)[0] > _ROUNDED[0]:
-        return none
+        return None
     variances, directions = np.linalg.eigh(covariance)
     variances = np.maximum(variances, _EXACT / _UNEXPLAINED[1] ** 0.5)
     rounding = np.square(directions.T) @ (np.square(_steps(raw) / scaling.scale) / 12)[varying]
     low, gap = variances[:-1], variances[1:] / variances[:-1]
-    rounded = (low < _ROUNDED[0]) & (gap > _ROUNDED[1]) & (low < 3 * rounding[:-1])
+    rounded = (low < _ROUNDED[0]) & (gap > _ROUNDED[1]) & (low < 2 * rounding[:-1])
     empty = (low < _EXACT) | ((low < _UNEXPLAINED[0]) & (gap > _UNEXPLAINED[1])) | rounded
     return x, centre, directions[:, : np.flatnonzero(empty).max(initial=-1) + 1]
 

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -17,13 +18,14 @@ from numpyro import handlers
 from .._support.summary import Summarised
 from ..data.batch import Size
 from ..data.convert import as_trials
+from ..data.dataset import measure
 from ..data.trials import Trials
 from ..errors import InputError, check_count, warn
 from ..models.base import Model, Values
 from ..models.parameters import Params
 from ..precision import computing_in
 from .observed import Observed
-from .problem import Problem
+from .problem import Problem, check_request
 from .result import Fit, replicate
 
 
@@ -42,11 +44,12 @@ class Program(Summarised):
     Calling it draws the parameters and observes the site "data", which has a log density for each trial, with the
     latent sequence summed out. Its value is `(trial, time, channel)` in the data's units, NaN in gaps and after a
     trial's end; `Predictive` draws new data there. `program[indices]` is the same for some of the trials. It runs in
-    the precision that JAX is set to.
+    the precision that JAX is set to. Channels that follow from others are left out of it, and `to_user` restores them.
     """
 
     def __init__(self, model: Model, trials: Any) -> None:
-        problem = Problem.of(model, as_trials(trials))
+        check_request(model, trials := as_trials(trials))
+        problem = Problem.of(model, replace(measure(trials), turning=False))
         self._trials = problem.trials
         self._n_trials = len(self._trials)
         self._indices: Array | None = None  # into the trials, where they are chosen under jit

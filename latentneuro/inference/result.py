@@ -132,6 +132,12 @@ class Fit(Summarised):
                 "does not: check that they have the same reference and cleaning.",
                 "rank",
             )
+        if setup.subspace is not None and setup.subspace.turned and Capacity.of(trials).most_missing:
+            warn(
+                "The fitted data were rank-deficient and complete, so the fit mixes their channels a little. Samples "
+                "that lack some channels are scored only approximately. For exact scores, fit data with such gaps.",
+                "rank",
+            )
         return trials
 
     def log_likelihood(self, trials: Any) -> np.ndarray:

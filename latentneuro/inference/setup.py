@@ -10,7 +10,7 @@ from ..data.batch import Batch, Capacity, Layout, Size, pack
 from ..data.scaling import Scaling
 from ..data.subspace import Subspace
 from ..data.trials import Trials
-from ..errors import InputError, warn
+from ..errors import InputError, listed, warn
 from ..models.base import Model, Values, compiled
 from ..models.derived import for_all_channels, for_kept_channels
 from ..models.description import build, describe
@@ -57,6 +57,17 @@ class Setup:
         if self.subspace is None or trials.n_channels == self.size.n_channels:
             return trials
         return self.subspace.reduced(trials)
+
+    def caution_about_links(self) -> None:
+        """Warn if weights between channels are not determined by the data."""
+        if self.subspace is not None:
+            names = listed(self.subspace.channels[index] for index in self.subspace.dropped)
+            warn(
+                f"Channel {names} follows from the others, so the data cannot say which of them drives another. The "
+                "weight is shared among them, and a link from any may be spurious. For a duplicate or an interpolated "
+                "channel, leave it out and fit again.",
+                "rank",
+            )
 
     def restore(self, standard: np.ndarray) -> np.ndarray:
         """Values of all the channels in the user's units, from the model's."""

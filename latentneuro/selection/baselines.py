@@ -25,6 +25,7 @@ _ADVICE = {
     "VAR": "States may only be tracking a smooth signal: try an ARHMM with n_lags={n_lags}, or wider bins.",
     "Student t VAR": "States may only be tracking a smooth signal, heavy tails or slow changes in amplitude: try "
     'ARHMM(n_lags={n_lags}, tails="student"), or remove artefacts and drift.',
+    "Bernoulli": "Try more data, or inputs that explain the outcomes.",
     "Poisson": "Try wider bins or more units.",
     "negative binomial": "States may only be absorbing overdispersion: give ln.HMM a negative binomial emission.",
 }
@@ -78,10 +79,12 @@ def stateless_finding(baselines: Sequence[Baseline], contest: Sequence[Row]) -> 
     if is_clear(-lead, error, df):
         how = f"predicts held-out data better than the best model with states, {label}, by {with_error(-lead, error)}"
     else:
-        how = f"predicts held-out data about as well as the best model with states, {label}, whose lead is "
-        how += with_error(lead, error)
+        how = f"cannot be told from the best model with states, {label}, which is "
+        how += f"{'ahead' if lead >= 0 else 'behind'} by {with_error(abs(lead), error)}"
     how += "." + undecided(lead, error, df)
     advice = _ADVICE[rival.name].format(n_lags=rival.n_lags)
+    if getattr(best.point.model, "tails", None) == "student":
+        advice = advice.replace(', or try tails="student"', "")
     return Notice(f"{name}, which has no states, {how} So this is no evidence for states. {advice}", "stateless")
 
 

@@ -31,8 +31,8 @@ from .scoring import METRICS
 
 _HIGHEST_K = 0.7
 _COLUMNS = (
-    *("elpd", "se", "elpd_diff", "diff_se", "diff_df", "weight", "bic", "left_out_error", "nmi", "agreement"),
-    *("n_parameters", "estimate", "pareto_k", "likelihood", "converged"),
+    *("elpd", "se", "elpd_diff", "diff_se", "weight", "bic", "left_out_error", "nmi"),
+    *("n_parameters", "estimate", "pareto_k", "likelihood", "converged", "diff_df", "agreement"),
 )
 
 

@@ -136,7 +136,7 @@ def undecided(lead: float, se: float, df: float) -> str:
     """Why a lead that looks clear is not, if so."""
     if not lead > 2 * se or is_clear(lead, se, df):
         return ""
-    return f" The data count as about {df + 1:.0f} independent pieces, which is too few to decide."
+    return f" The data count as about {df + 1:.0f} independent pieces, which is too few to decide that."
 
 
 def verdict(table: pd.DataFrame, names: Sequence[str], stateless: str | None = None) -> str:
@@ -160,7 +160,7 @@ def _ranking(table: pd.DataFrame, names: Sequence[str], *, supported: bool) -> s
     lead = with_error(rival.elpd_diff, rival.diff_se)
     if not close.empty:
         text = f"{first} predicts held-out data best, but its lead of {lead} over {rival.label} could be chance."
-        text += undecided(rival.elpd_diff, rival.diff_se, rival.diff_df)
+        text += undecided(rival.elpd_diff, rival.diff_se, rival.diff_df) if supported else ""
     elif supported:
         text = f"The data support {first}: it predicts held-out data better than {rival.label} by {lead}."
     else:

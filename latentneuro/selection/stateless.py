@@ -81,7 +81,7 @@ def densities(excerpt: Excerpt) -> dict[str, Stateless]:
 
 
 def masses(counts: np.ndarray) -> dict[str, Stateless]:
-    """Independent Poisson and negative binomial channels, from counts with NaN in gaps."""
+    """Independent Poisson, negative binomial and, for zeros and ones, Bernoulli channels. Gaps are NaN."""
     seen = ~np.isnan(counts)
     rates = (np.nansum(counts, 0) + 0.5) / (seen.sum(0) + 0.1)  # under the default prior of `PoissonHMM`
 
@@ -93,7 +93,15 @@ def masses(counts: np.ndarray) -> dict[str, Stateless]:
         return _DISPERSIONS[(times @ negative_binomial(values[:, None], rates[channel], _DISPERSIONS)).argmax()]
 
     dispersions = np.array([likeliest(channel) for channel in range(len(rates))])
-    return {
+
+    def bernoulli(x: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """A higher count, which the training data lack, gets what one sample of a Poisson's would give it."""
+        chance, spare = (np.nansum(counts, 0) + 0.5) / (seen.sum(0) + 1), 1 / (seen.sum(0) + 2)
+        mass = (1 - spare) * scipy.stats.bernoulli.pmf(x, chance) + spare * scipy.stats.poisson.pmf(x, rates)
+        return np.nansum(np.log(np.maximum(mass, 1e-300)), 1)
+
+    binary = {"Bernoulli": Stateless(bernoulli, len(rates))} if not (counts > 1).any() else {}
+    return binary | {
         "Poisson": Stateless(lambda x, position: np.nansum(scipy.stats.poisson.logpmf(x, rates), 1), len(rates)),
         "negative binomial": Stateless(
             lambda x, position: np.nansum(negative_binomial(x, rates, dispersions), 1), 2 * len(rates)

@@ -190,6 +190,9 @@ def tabulate(rows: Sequence[Row]) -> pd.DataFrame:
         [row.totals for row in rows], columns=["elpd", "se", "elpd_diff", "diff_se", "diff_df", *optional]
     )
     totals = totals.astype(float).drop(columns=[name for name in optional if totals[name].isna().all()])
+    # Columns that 0.1.0 lacks go last, so that the others keep their places.
+    later = totals.filter(["diff_df", "agreement"])
+    totals = totals.drop(columns=later.columns)
     table = pd.concat([pd.Series([row.point.name for row in rows], name="model"), settings, views, totals], axis=1)
     return table.assign(
         n_parameters=_typed(pd.Series([row.totals.get("n_parameters") for row in rows], dtype=object)),
@@ -197,7 +200,7 @@ def tabulate(rows: Sequence[Row]) -> pd.DataFrame:
         likelihood=[row.likelihood for row in rows],
         converged=[row.totals.get("converged", False) for row in rows],
         error=pd.Series([row.error for row in rows], dtype=object),
-    )
+    ).join(later)
 
 
 def _typed(values: pd.Series) -> pd.Series:

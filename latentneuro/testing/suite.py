@@ -76,7 +76,7 @@ def assert_sound(fit: Fit, trials: Trials) -> None:
     _require(np.isfinite(scores(fit, trials)).all(), "A score is not finite.")
     climbs = (np.diff(fit.history) >= -1e-8 * (1 + np.abs(fit.history[1:]))).all()
     _require(climbs or not fit.model.monotone, "The objective falls.")
-    for name, kind in fit.model.parameters(fit._setup.size).items():
+    for name, kind in fit.model.parameters(fit._setup.whole.size).items():
         value = fit.params[name]
         _require(value.shape == kind.shape, f"{name} has shape {value.shape}, but is declared as {kind.shape}.")
         _require(np.isfinite(value).all(), f"{name} is not finite.")
@@ -237,7 +237,7 @@ def frozen(suite: Suite, name: str | None = None) -> None:
     fit = suite.fitted(model=model)
     assert_sound(fit, suite.trials)
     assert_array_equal(fit.params[name], other[name])
-    in_use = fit.model.to_user(fit._standard, fit._setup.scaling, fit._setup.size)[name]
+    in_use = fit._setup.to_user(fit._standard)[name]
     assert_allclose(in_use, other[name], rtol=1e-9, atol=1e-12 * np.abs(other[name]).max())
 
 

@@ -49,3 +49,9 @@ def test_distant_states_sparse_counts_gaps_and_long_gaussian_data_have_none():
         np.where(rng.random(noise.shape) < 0.9, np.nan, noise),
     ):
         assert measure(ln.Trials(x)).artefacts.n_samples == 0
+
+
+def test_a_unit_that_seldom_fires_has_no_flat_stretch():
+    x = np.random.default_rng(0).poisson([1.0, 0.0], (300, 2))
+    x[150, 1] = 1
+    assert measure(ln.Trials(x)).warnings == []

@@ -5,7 +5,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import special, stats
 from scipy.signal import lfilter
 
 import latentneuro as ln
@@ -88,10 +88,34 @@ def test_after_an_average_the_density_is_that_of_the_kept_channels_and_noise_sta
 def test_a_gap_in_any_channel_costs_no_other():
     x = AVERAGED.copy()
     x[0, 0, 1] = x[0, 1, 5] = x[0, 2, 4:] = np.nan
-    subspace = measure(ln.Trials(x)).subspace
+    subspace = measure(ln.Trials(AVERAGED)).subspace
     found, whole = subspace.modelled(x[0]), subspace.modelled(AVERAGED[0])
     assert_array_equal(np.isnan(found), np.isnan(x[0, :, :5]))
     assert_allclose(found[:2], np.where(np.isnan(found), np.nan, whole)[:2])
+
+
+def test_gaps_in_the_fitted_data_are_summed_out_exactly_and_others_are_called_approximate():
+    x = AVERAGED.copy()
+    x[0, :, [0, 5]] = np.nan
+    fit = fitted(ln.GMM(1), x)
+    marginal = stats.multivariate_normal(fit.params["means"][0, 1:5], fit.params["covariances"][0, 1:5, 1:5])
+    assert fit.log_likelihood(x)[0] == pytest.approx(marginal.logpdf(x[0, :, 1:5]).sum())
+    with pytest.warns(ln.FitWarning, match="only approximately"):
+        fitted(ln.GMM(1), AVERAGED).log_likelihood(x)
+
+
+def test_a_duplicate_is_found_though_no_sample_is_complete():
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=(10, 60, 40))
+    x = np.dstack([x, x[..., 0]])
+    by_trial = np.where(np.arange(41) == np.arange(1, 11)[:, None, None], np.nan, x)
+    assert rank(by_trial) == rank(np.where(rng.random(x.shape) < 0.3, np.nan, x)) == 40
+
+
+def test_a_program_observes_the_kept_channels_as_they_are():
+    program = ln.Program(ln.GMM(1), AVERAGED)
+    trace = numpyro.handlers.trace(numpyro.handlers.seed(program, 0)).get_trace()
+    assert_allclose(trace["data"]["value"], AVERAGED[..., :5])
 
 
 def test_parameters_describe_every_channel():
@@ -132,6 +156,7 @@ def test_every_model_of_a_comparison_is_scored_on_the_same_channels():
     found, plain = (ln.compare(models, x, BRIEF, folds=2, progress=False) for x in (np.dstack([X, X[..., 0]]), X))
     assert_allclose(found.table.elpd, plain.table.elpd, atol=0.05)
     assert_allclose(found.baselines.elpd, plain.baselines.elpd)
+    assert found.table.bic.isna().to_dict() == {"full": False, "diag": False, "own": True}
     assert sum(note.kind == "rank" for note in found.warnings) == 2
 
 
@@ -139,8 +164,11 @@ def test_draws_cover_every_channel():
     posterior = fitted(ln.GMM(1, "diag"), AVERAGED, ln.SVI(steps=400, draws=100, restarts=1))
     assert_allclose(posterior.draws["means"].sum(-1), 0, atol=1e-9)
     assert list(posterior.to_arviz().posterior.channel.values) == posterior.channels
-    point = fitted(ln.GMM(1, "diag"), AVERAGED)
-    assert_allclose(posterior.log_likelihood(AVERAGED), point.log_likelihood(AVERAGED), rtol=0.01)
+    scores = posterior.to_arviz().log_likelihood["data"].values[0]
+    assert_allclose(posterior.log_likelihood(AVERAGED), special.logsumexp(scores, axis=0) - np.log(len(scores)))
+    assert scores.mean(0).sum() == pytest.approx(
+        fitted(ln.GMM(1, "diag"), AVERAGED).log_likelihood(AVERAGED).sum(), abs=15
+    )
 
 
 def test_what_cannot_be_mended_is_said():
@@ -148,6 +176,8 @@ def test_what_cannot_be_mended_is_said():
         fitted(ln.GMM(1), AVERAGED).log_likelihood(X)
     with pytest.warns(ln.FitWarning, match="Group 'a', 'b' has a lower rank"):
         fitted(ln.GMM(1), ln.Trials([*AVERAGED, *WITHOUT_COMPONENTS], groups=np.repeat(["a", "b"], 10)))
+    with pytest.warns(ln.FitWarning, match="may be spurious"):
+        ln.analysis.connectivity.flow(fitted(ln.ARHMM(1, 1), AVERAGED))
     with pytest.raises(ln.InputError, match=r"have rank 5.*n_factors is 6"):
         fitted(ln.HMFA(2, 6), AVERAGED)
 

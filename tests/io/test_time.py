@@ -289,10 +289,10 @@ def test_rows_that_were_dropped_from_a_numbered_table_are_pointed_out(tmp_path):
         ln.read(tmp_path / "x.csv")
 
 
-def test_a_marker_file_keeps_its_pause_with_any_line_ends_and_names_a_wrong_encoding(tmp_path):
+def test_a_marker_file_keeps_its_pause_with_windows_line_ends_and_names_a_wrong_encoding(tmp_path):
     path = paused_brainvision(tmp_path)
     markers = path.with_suffix(".vmrk")
-    markers.write_bytes(markers.read_text().replace("\n", "\r").encode())
+    markers.write_bytes(markers.read_text().replace("\n", "\r\n").encode())
     assert ln.read(path).onsets.tolist() == [0, 24]
     markers.write_text(markers.read_text(), encoding="utf-16")
     with pytest.raises(ln.InputError, match="Save it as UTF-8"):

@@ -16,21 +16,28 @@ pytestmark = [
 ]
 FOLDER = Path(__file__).parent / "0.1.0"
 PINNED = json.loads((FOLDER / "tables.json").read_text())
-# The release claimed support here, although a model without states predicts as well. The verdict now opens with that.
-WITHOUT_STATES = {"groups"}
+# What the release left unsaid. Of its own warnings, every one must still be given.
+LATER_WARNINGS = {"stateless", "few_groups", "unstable", "outdated_score"}
+# The release took trials or blocks for independent where they are of one group, or where neighbours are alike.
+WIDER_ERRORS = set()
+# It claimed support where a model without states predicts as well, or on too few pieces of evidence.
+OTHER_VERDICT = set()
 
 
 def assert_as_released(result, name):
     found, expected = said(result), dict(PINNED[name])
-    # A stored left-out error is from the Viterbi path, which test_corrected.py checks is said.
-    found["warnings"] = [note for note in found["warnings"] if note.kind != "outdated_score"]
+    found["warnings"] = [note for note in found["warnings"] if note.kind not in LATER_WARNINGS]
+    columns = expected.pop("columns")
+    assert found.pop("columns")[: len(columns)] == columns
     for row, then in zip(found.pop("data"), expected.pop("data"), strict=True):
-        assert row == [pytest.approx(cell, rel=1e-6, abs=1e-6) if isinstance(cell, float) else cell for cell in then]
-    if name in WITHOUT_STATES:
-        opening = found["warnings"].pop(0)
-        assert opening.kind == "stateless"
-        lead = re.search(r"by [\d.,]+ . [\d.,]+ nats", expected.pop("verdict"))[0]
-        assert re.fullmatch(f"{re.escape(opening)} Of the models given.*{lead}.*", found.pop("verdict"))
+        for column, cell, pinned in zip(columns, row, then, strict=False):
+            if name in WIDER_ERRORS and column in ("se", "diff_se") and pinned is not None:
+                assert cell > pinned - 1e-6
+            else:
+                assert cell == (pytest.approx(pinned, rel=1e-6, abs=1e-6) if isinstance(pinned, float) else pinned)
+    if name in OTHER_VERDICT:
+        lead = re.search(r"[\d.,]+ \N{PLUS-MINUS SIGN}", expected.pop("verdict"))[0]
+        assert lead in (verdict := found.pop("verdict")) and "The data support" not in verdict
     assert found == expected
 
 

@@ -160,3 +160,10 @@ def test_the_drifting_scale_is_a_decaying_mean_of_the_trials_own_past():
         variance = 0.7 * (20 + weights @ given.squared[row - depth : row]) / (20 + 3 * weights.sum())
         density = stats.multivariate_t(shape=variance * np.eye(3), df=5).logpdf([given.squared[row] ** 0.5, 0, 0])
         assert found[row] == pytest.approx(density - given.log_determinant[row] / 2)
+
+
+def test_coin_flips_have_a_bernoulli_rival():
+    x = (np.random.default_rng(0).random((10, 200, 1)) < 0.5).astype(float)
+    found = scored(x, counts=True)[0]
+    assert next(iter(found)) == "Bernoulli"
+    assert found["Bernoulli"].pointwise.sum() == pytest.approx(2000 * np.log(0.5), abs=5)

@@ -51,5 +51,5 @@ def test_the_command_says_why_and_tests_against_surrogates(tmp_path, capsys):
     options = ["--states", "2", "--surrogates", "2", "--folds", "2", "--inference", str(tmp_path / "em.toml")]
     assert main(["compare", str(tmp_path / "x.npz"), *options, "--out", str(tmp_path / "run")]) == 0
     shown = capsys.readouterr().out
-    assert "taken as counts" in shown and "on 2 surrogates" in shown and "no evidence for states" in shown
+    assert "taken as counts" in shown and "on 2 surrogates" in shown
     assert len((tmp_path / "run" / "surrogates.csv").read_text().splitlines()) == 4

@@ -36,6 +36,7 @@ class Source:
         if isinstance(fit, WindowedMVAR):
             axes, values, draws = {"time": fit.times}, vars(fit), None
         elif isinstance(fit, Fit) and set(ranks) <= set(values := fit.params):
+            fit._setup.caution_about_links()
             # A mixture numbers its states through one cluster after another.
             axes, draws = {"state": np.arange(values["biases"][..., 0].size)}, getattr(fit, "draws", None)
         else:

@@ -62,6 +62,7 @@ def tracked_weights(
     if not isinstance(getattr(fit, "model", None), TVDBN):
         raise InputError("tracked_weights needs the result of ln.fit(ln.TVDBN(), trials).")
     trials = fit.conform(data)
+    fit._setup.caution_about_links()
     hop = 1 if step is None else in_samples("step", step, trials.sfreq)
     needed = 8 * trials.n_channels**2 * (2 * trials.lengths.sum() / hop + 8 * trials.lengths.max())
     check_memory("Tracking these weights", needed, "Give a longer step, or fewer or shorter trials")

@@ -54,6 +54,8 @@ class SurrogateTest(Summarised):
             f"{self.model!r} gains {self.gain:,.1f} nats over its one-state form, and {gains.min():,.1f} to "
             f"{gains.max():,.1f} on {len(gains)} surrogates (p = {self.p_value:.3g})."
         )
+        if self.gain > max(gains.max(), 0) and self.p_value > _LEVEL:
+            return f"{text} That is too few surrogates to decide."
         if self.p_value > _LEVEL or self.gain <= 0:
             return f"{text} So this is no evidence for states."
         return f"{text} The spectra and amplitudes alone do not explain the gain; states, drift or artefacts could."

@@ -152,9 +152,14 @@ class EM(Engine):
         params, status, notes = _outcome(model, jax.device_get(ended.run), problem)
         if model is not problem.model:
             params = jax.device_get(compiled(problem.model, "second_stage", params, problem.batch()))
+        if model.has("states") and self.restarts > 1:
+            # Whether or not they are needed here, so that a later fit of this shape compiles nothing.
+            search.states(best)
         # Runs that were cut short say nothing about where they would have ended.
         compared = status == Status.CONVERGED and model.has("states")
-        others = [run for run in search.runs if compared and run is not best and run.run.status == Status.CONVERGED]
+        others = [
+            run for run in search.runs if compared and run is not best and int(run.run.status) == Status.CONVERGED
+        ]
         share, unstable = agreement(best, others, search.states, problem.setup.n_samples)
         return Fit(
             problem.setup,

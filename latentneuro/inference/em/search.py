@@ -159,7 +159,7 @@ class Search:
                 start, length = self._ahead(run, longest)
                 trial = Restart(run.problem, self.begin(start))
                 yield [trial]
-                if len(trial.history) > 1 and trial.objective > before and trial.run.status < Status.FELL:
+                if len(trial.history) > 1 and trial.objective > before and int(trial.run.status) < Status.FELL:
                     # The first value is at the jump itself, where the parameters need not be valid.
                     run.record(trial.run, [value for value in trial.history[1:] if value >= before])
                     longest *= 2 if length == longest else 1

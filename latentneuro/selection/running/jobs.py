@@ -173,7 +173,9 @@ def _record(fit: Fit, task: Task, plan: Folds, job: Job) -> Record:
     record = Record(int(fit.n_parameters), bool(fit.converged), fit.warnings, agreement=fit.agreement)
     scored = fit.model.likelihood != "none"
     if task.fold is None:
-        return record._replace(bic=fit.bic(plan.whole)) if scored and "bic" in job.metrics else record
+        # A density over channels that follow from each other compares with no other model's.
+        alike = plan.measured.subspace is None or fit._setup.subspace is not None or fit._setup.standard_model.counts
+        return record._replace(bic=fit.bic(plan.whole)) if scored and alike and "bic" in job.metrics else record
     if task.sizes is not None:
         fit = padded_fit(fit, task.compiled_model)
     record = with_scores(record, fit, plan.splits[task.fold], job.metrics)

@@ -337,8 +337,8 @@ def test_a_past_of_zeros_is_pointed_out_where_it_matters():
     rng, model = np.random.default_rng(0), ln.HMM(2, emissions.regression, n_lags=1)
     noise = rng.normal(size=(20, 200, 1))
     smooth = noise + np.roll(noise, 1, 1)
-    assert Problem.of(model, ln.Trials(smooth)).warnings == []
-    assert [note.kind for note in Problem.of(model, ln.Trials(smooth + 50)).warnings] == ["unknown_past"]
+    assert Problem.of(model, ln.Trials(smooth, inputs=noise)).warnings == []
+    assert [note.kind for note in Problem.of(model, ln.Trials(smooth + 50, inputs=noise)).warnings] == ["unknown_past"]
 
 
 def shares(n_states, n_channels):
