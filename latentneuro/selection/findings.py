@@ -6,11 +6,10 @@ import numpy as np
 
 from ..errors import Notice
 from ..inference.em.agreement import STABLE
+from .dependence import ENOUGH_GROUPS
 from .folds import Folds
 from .ranking import Row
 from .uncertainty import margin
-
-_ENOUGH_GROUPS = 6  # with fewer, even a win in every group could be chance, at 5%
 
 
 def about_the_data(plan: Folds, counts: bool) -> list[Notice]:
@@ -24,7 +23,7 @@ def about_the_data(plan: Folds, counts: bool) -> list[Notice]:
             "its ranking reflects each model's variance floor. Sweep again into a new folder."
         )
         notes.append(Notice(text, "outdated_score"))
-    if 1 < plan.n_groups < _ENOUGH_GROUPS:
+    if 1 < plan.n_groups < ENOUGH_GROUPS:
         text = (
             f"There are only {plan.n_groups} groups. Errors count each as one piece of evidence, so a lead must exceed "
             f"{margin(1, plan.n_groups - 1):.1f} standard errors. To ask about one recording or subject, and not about "

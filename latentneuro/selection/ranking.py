@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ABOUT_STATES, Notice
+from .dependence import ENOUGH_GROUPS
 from .folds import Folds
 from .grids import Point, View
 from .label_scores import label_scores
@@ -134,7 +135,7 @@ def with_error(lead: float, error: float) -> str:
 
 def undecided(lead: float, se: float, df: float) -> str:
     """Why a lead that looks clear is not, if so."""
-    if not lead > 2 * se or is_clear(lead, se, df):
+    if not lead > 2 * se or is_clear(lead, se, df) or df + 1 >= ENOUGH_GROUPS:
         return ""
     return f" The data count as about {df + 1:.0f} independent pieces, which is too few to decide that."
 

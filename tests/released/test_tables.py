@@ -18,10 +18,10 @@ FOLDER = Path(__file__).parent / "0.1.0"
 PINNED = json.loads((FOLDER / "tables.json").read_text())
 # What the release left unsaid. Of its own warnings, every one must still be given.
 LATER_WARNINGS = {"stateless", "few_groups", "unstable", "outdated_score"}
-# The release took trials or blocks for independent where they are of one group, or where neighbours are alike.
-WIDER_ERRORS = set()
+# The release took trials or blocks for independent where neighbours are alike.
+WIDER_ERRORS = {"views", "blocks", "loo", "refits"}
 # It claimed support where a model without states predicts as well, or on too few pieces of evidence.
-OTHER_VERDICT = set()
+OTHER_VERDICT = {"classes", "groups", "sizes", "views", "blocks", "refits", "future"}
 
 
 def assert_as_released(result, name):
@@ -36,8 +36,9 @@ def assert_as_released(result, name):
             else:
                 assert cell == (pytest.approx(pinned, rel=1e-6, abs=1e-6) if isinstance(pinned, float) else pinned)
     if name in OTHER_VERDICT:
-        lead = re.search(r"[\d.,]+ \N{PLUS-MINUS SIGN}", expected.pop("verdict"))[0]
-        assert lead in (verdict := found.pop("verdict")) and "The data support" not in verdict
+        winner = re.match(r"(?:The data support )?(.*?)(?::| predicts| comes)", expected.pop("verdict"))[1]
+        assert re.search(f"{winner} (predicts|comes)", verdict := found.pop("verdict"))
+        assert "could be chance" in verdict or "no evidence for states" in verdict or "without states" in verdict
     assert found == expected
 
 

@@ -10,13 +10,14 @@ from ..._support.progress import progress_bar
 from ..._support.summary import Summarised
 from ...data.convert import as_trials
 from ...data.trials import Trials
-from ...errors import InputError, Notice, check_count, warn
+from ...errors import InputError, Notice, check_count
 from ...features.surrogates import surrogate
 from ...inference.fitting import Engine, as_engine
 from ...inference.problem import Problem
 from ...inference.result import Fit
 from ...models.base import Model
 from ...selection.baselines import switches
+from ...selection.dependence import issued, shown
 from ...selection.folds import make_folds
 from ...selection.grids import Point, View
 from ...selection.ranking import Row
@@ -61,7 +62,7 @@ class SurrogateTest(Summarised):
         return f"{text} The spectra and amplitudes alone do not explain the gain; states, drift or artefacts could."
 
     def _summary(self) -> tuple[str, dict[str, Any]]:
-        return self.verdict, {f"warning {number}": note for number, note in enumerate(self.warnings, 1)}
+        return self.verdict, shown(self.warnings)
 
 
 def surrogate_test(
@@ -102,9 +103,7 @@ def surrogate_test(
             data = _surrogate_of(problem, rng) if index else problem.given.trials
             gains.append(_gain(models, data, engine, folds, split, seed))
             advance(1)
-    for note in notes:
-        warn(note)
-    return SurrogateTest(model, gains[0], np.array(gains[1:]), notes)
+    return SurrogateTest(model, gains[0], np.array(gains[1:]), issued(notes))
 
 
 def _with_one_state(model: Model) -> Model:
