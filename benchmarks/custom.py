@@ -20,7 +20,7 @@ if __name__ == "__main__":
     trials = trials.replace(data=[x / trials.arrays[0].std() for x in trials.arrays])
     for model in (ln.GaussianHMM(3, "diag"), ln.HMM(3, normal)):
 
-        def fit(model: ln.Model = model) -> ln.Fit:
+        def fit(model: ln.models.Model = model) -> ln.Fit:
             return ln.fit(model, trials, ln.EM(restarts=1), progress=False)
 
         taken, result = seconds(fit, 3), fit()

@@ -20,7 +20,7 @@ import latentneuro as ln
 from latentneuro.analysis.states import surrogate_test
 
 Random = np.random.Generator
-Case = tuple[str, list[ln.Model], Callable[[Random], ln.Trials], int]  # with the number of runs
+Case = tuple[str, list[ln.models.Model], Callable[[Random], ln.Trials], int]  # with the number of runs
 
 DATA = Path(os.environ["LATENTNEURO_TEST_DATA"]) if os.environ.get("LATENTNEURO_TEST_DATA") else None
 RIVALS = [ln.GaussianHMM(3), ln.GaussianHMM(6), ln.ARHMM(2, 1)]
@@ -140,7 +140,7 @@ def surrogates() -> None:
         print(f"{name}: p = 0.05 in {sum(test.p_value <= 0.05 for test in tests)} of {len(tests)}", flush=True)
 
 
-def hard_fits() -> Iterator[tuple[str, ln.Model, np.ndarray | ln.Trials]]:
+def hard_fits() -> Iterator[tuple[str, ln.models.Model, np.ndarray | ln.Trials]]:
     rng = np.random.default_rng(0)
     states = sticky_states(rng, 8, (30, 100), rng.dirichlet(np.full(8, 1.5)))
     x = 1.3 * rng.normal(size=(8, 6))[states] + np.exp(0.4 * rng.normal(size=(8, 6)))[states] * rng.normal(

@@ -22,6 +22,7 @@ def limit_to(monkeypatch, model, n_samples):
         (ln.HMFA(2, 1, aecm=True), (11, 40), 130),
         (ln.GaussianHMM(2, "diag"), (1, 1000), 700),
         (ln.ARHMM(2, 2), (1, 1000), 850),
+        (ln.ARHMM(2, 1, presample=4), (1, 1000), 850),
         pytest.param(ln.LDS(2), (11, 40), 130, marks=pytest.mark.slow),
         pytest.param(ln.SLDS(2, 2), (11, 40), 130, marks=pytest.mark.slow),
     ],

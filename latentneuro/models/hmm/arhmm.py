@@ -102,7 +102,7 @@ class ARHMM(MarkovModel):
 
     @property
     def context(self) -> int:
-        return self.n_lags
+        return self.presample or self.n_lags
 
     @property
     def overshoots_in_gaps(self) -> bool:
