@@ -52,10 +52,17 @@ def test_states_are_found_where_they_are_and_not_in_a_smooth_signal():
     x[:, 2] = np.where(np.arange(1200) // 50 % 2, 1, -1) * x[:, 0] + 0.5 * x[:, 2]
     x = np.column_stack([x, -x.sum(1)])
     found = surrogate_test(ln.GaussianHMM(2), x, **BRIEF)
-    assert found.p_value == 0.05 and "do not explain" in repr(found)
-    assert [note.kind for note in found.warnings] == ["rank"]
+    assert found.p_value == 0.05 and found.warnings[0].kind == "rank"
     table = ln.compare({"two": ln.GaussianHMM(2), "one": ln.GaussianHMM(1)}, x, **BRIEF).table
     assert found.gain == pytest.approx(table.elpd_diff["one"])
+
+
+def test_a_drifting_gain_beats_its_surrogates_but_is_not_called_states():
+    noise = np.random.default_rng(0).normal(size=(1200, 3))
+    drifting = surrogate_test(ln.GaussianHMM(2), noise * np.exp(np.sin(np.arange(1200) / 60))[:, None], **BRIEF)
+    assert drifting.p_value == 0.05 and "a model without states predicts as well" in drifting.verdict
+    noise[:, 2] = np.where(np.arange(1200) // 50 % 2, 1, -1) * noise[:, 0] + 0.5 * noise[:, 2]
+    assert "do not explain" in surrogate_test(ln.GaussianHMM(2), noise, **BRIEF).verdict
 
 
 @pytest.mark.parametrize("model", [ln.LDS(1), ln.GaussianHMM(1), ln.MHMFA(1, 1, 1)])

@@ -16,9 +16,9 @@ from ...inference.fitting import Engine, as_engine
 from ...inference.problem import Problem
 from ...inference.result import Fit
 from ...models.base import Model
-from ...selection.baselines import switches
+from ...selection.baselines import score_baselines, stateless_finding, switches
 from ...selection.dependence import issued, shown
-from ...selection.folds import make_folds
+from ...selection.folds import Folds, make_folds
 from ...selection.grids import Point, View
 from ...selection.ranking import Row
 from ...selection.running.runner import Runner
@@ -59,6 +59,8 @@ class SurrogateTest(Summarised):
             return f"{text} That is too few surrogates to decide."
         if self.p_value > _LEVEL or self.gain <= 0:
             return f"{text} So this is no evidence for states."
+        if any(note.kind == "stateless" for note in self.warnings):
+            return f"{text} But a model without states predicts as well, so the gain is no evidence for states."
         return f"{text} The spectra and amplitudes alone do not explain the gain; states, drift or artefacts could."
 
     def _summary(self) -> tuple[str, dict[str, Any]]:
@@ -101,7 +103,11 @@ def surrogate_test(
     with progress_bar(f"Testing against {n_surrogates} surrogates", n_surrogates + 1, progress) as advance:
         for index in range(n_surrogates + 1):
             data = _surrogate_of(problem, rng) if index else problem.given.trials
-            gains.append(_gain(models, data, engine, folds, split, seed))
+            plan = make_folds(data, folds, split, seed).prepared()
+            states, one = _scored(models, plan, engine, seed)
+            gains.append(states.elpd - one.elpd)
+            if not index:
+                notes += filter(None, [stateless_finding(score_baselines(plan, problem.model.counts, seed), [states])])
             advance(1)
     return SurrogateTest(model, gains[0], np.array(gains[1:]), issued(notes))
 
@@ -123,10 +129,10 @@ def _surrogate_of(problem: Problem, rng: np.random.Generator) -> Trials:
     return given.replace(data=[np.where(np.isnan(x), x, new) for x, new in zip(given.arrays, restored, strict=True)])
 
 
-def _gain(models: tuple[Model, Model], trials: Trials, engine: Engine, folds: int, split: str, seed: int) -> float:
-    plan = make_folds(trials, folds, split, seed).prepared()
-    rows = [Row(Point(name, name, model), View(), {}) for name, model in zip(("states", "one"), models, strict=True)]
+def _scored(models: tuple[Model, Model], plan: Folds, engine: Engine, seed: int) -> list[Row]:
+    names = repr(models[0]), "its one-state form"
+    rows = [Row(Point(name, name, model), View(), {}) for name, model in zip(names, models, strict=True)]
     Runner({View(): plan}, engine, seed, (), None, progress=False, sweeping=False).cross_validate(rows)
-    if not np.isfinite(gain := rows[0].elpd - rows[1].elpd):
+    if not np.isfinite([row.elpd for row in rows]).all():
         raise InputError(f"The held-out likelihood of {models[0]!r} is not finite. Look for extreme values.")
-    return float(gain)
+    return rows
