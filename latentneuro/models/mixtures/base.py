@@ -118,9 +118,9 @@ class TrialMixture(Model):
     def for_data(self, data: Dataset) -> Self:
         if not self._guarded(data.size):
             return self
-        return self.unchecked(
-            _guard=silence.Guard.of(data, self.silence_weight, getattr(self.template, "n_factors", 0))
-        )
+        # One factor analysis gives the noise of one state. With several, the overall variance guards better.
+        n_factors = getattr(self.template, "n_factors", 0) if self.template.n_states == 1 else 0
+        return self.unchecked(_guard=silence.Guard.of(data, self.silence_weight, n_factors))
 
     def guards(self, trials: Trials) -> bool:
         """Whether any variance is held up by pseudo-samples on these data."""

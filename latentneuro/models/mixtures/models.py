@@ -26,7 +26,7 @@ class MixtureOfHMMs(TrialMixture):
         initialise: How the first clusters are found: by k-means on "summaries" of each trial, or from the "pairwise"
             likelihoods of one model for each trial (Omigbodun's start).
         silence_weight: How firmly the variance of a channel that is often exactly at its lowest value, as a sparse
-            unit is, is held at what one factor analysis of all the data leaves, whatever `n_clusters` is. It has no
+            unit is, is held at its value in all the data, whatever `n_clusters` is. It has no
             effect on continuous signals. 0 turns it off.
 
     `start` and `frozen` (see `Model`) go to the mixture, with the axis of clusters. `prior` is the component's unless

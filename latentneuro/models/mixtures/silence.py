@@ -2,7 +2,7 @@
 
 A unit that never fires in some trials has no variance there. A Gaussian cluster then gains more by collecting those
 trials than by fitting everything else, and the clusters come to follow a few sparse units. The pseudo-samples have the
-variance that a model without clusters or states gives the channel, so they cost nothing where those explain nothing.
+channel's overall variance or, for one state, what one factor analysis leaves of it, so that one cluster pays nothing.
 """
 
 from collections.abc import Mapping
