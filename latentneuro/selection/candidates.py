@@ -26,7 +26,7 @@ _SHORTEST = 8  # samples in a trial, for dynamics
 _MOST_LAGS = 6
 _SAMPLES_FOR_A_WEIGHT = 10
 _MOST_PRODUCTS = 5e8  # in one iteration of an ARHMM
-_MOST_SWITCHING = 10_000  # samples, beyond which a switching LDS takes minutes
+_MOST_SWITCHING = 10_000, 60_000  # samples and values, beyond which a switching LDS adds minutes
 _MOST_TRACKED = 2e8  # samples times channels cubed, for a TVDBN
 
 
@@ -80,7 +80,7 @@ def candidates(trials: Trials, n_states: int, n_factors: int) -> tuple[dict[str,
         why = "so autoregressive and dynamical models are tried, beside two that ignore the past"
     else:
         models["HMM tied, Student t"] = GaussianHMM(n_states, covariance="tied", tails="student")
-        models |= {"MHMFA": MHMFA(2, n_states, n_factors)} if clustered else {}
+        models = {"MHMFA": MHMFA(2, n_states, n_factors), **models} if clustered else models
         why = "so HMFA and its rivals are tried"
     if character.kind == "rough":
         return models, f"{character.reason}, {why}."
@@ -88,10 +88,14 @@ def candidates(trials: Trials, n_states: int, n_factors: int) -> tuple[dict[str,
     n_samples, n_lags = int(trials.lengths.sum()), _suitable_lags(trials, n_states, character)
     models |= {f"ARHMM, {n_lags} lag{'s' * (n_lags > 1)}": ARHMM(n_states, n_lags), "LDS": LDS(n_factors)}
     costly = {
-        "SLDS": (SLDS(n_states, n_factors), n_samples <= _MOST_SWITCHING),
+        "SLDS": (
+            SLDS(n_states, n_factors),
+            n_samples <= _MOST_SWITCHING[0] and trials.n_channels * n_samples <= _MOST_SWITCHING[1],
+        ),
         "TVDBN": (TVDBN(), n_samples * trials.n_channels**3 <= _MOST_TRACKED),
     }
-    models |= {name: model for name, (model, affordable) in costly.items() if affordable}
+    # The slowest go first, so that no core waits for them at the end.
+    models = {name: model for name, (model, affordable) in costly.items() if affordable} | models
     omitted = " and ".join(name for name in costly if name not in models)
     note = f" {omitted} would be slow on this much data; --models can name any." if omitted else ""
     return models, f"{character.reason}, {why}.{note}"
