@@ -101,7 +101,7 @@ def test_the_density_is_that_of_the_simulation(case):
     suite.density(suite_of(case))
 
 
-@cases(lambda case: case.model.first_stage() is case.model, slow=lambda case: case.name not in ("tvdbn", "mhmfa"))
+@cases(lambda case: case.model.first_stage() is case.model, slow=lambda case: case.name != "mhmfa")
 def test_data_past_the_memory_limit_give_the_same_fit(case):
     x = np.array(case.data())
     x[x[..., 0] < np.median(x[..., 0]), 0] = x[..., 0].min()  # a floor, which a mixture over trials counts

@@ -94,6 +94,7 @@ def test_the_standard_null_merges_small_communities_that_the_loopless_one_resolv
     assert adjusted_rand_score(truth.labels, clustering.modularity_partition(similarity, null="loopless")[0]) == 1
 
 
+@pytest.mark.slow
 def test_the_bin_width_follows_the_precision_of_the_pattern():
     sharp, loose = (ln.datasets.spike_communities(20, 2, jitter=jitter, shared=0.9).spikes for jitter in (0.001, 0.04))
     assert clustering.find_communities(sharp).bin_width < clustering.find_communities(loose).bin_width

@@ -55,7 +55,16 @@ def test_data_that_only_look_redundant_keep_their_channels():
         assert rank(x) == 6
 
 
-@pytest.mark.parametrize("model", [ln.GaussianHMM(2), ln.HMFA(2, 1), ln.ARHMM(2, 2), ln.LDS(2), ln.TVDBN()], ids=repr)
+@pytest.mark.parametrize(
+    "model",
+    [
+        ln.GaussianHMM(2),
+        ln.HMFA(2, 1),
+        ln.ARHMM(2, 2),
+        *(pytest.param(model, marks=pytest.mark.slow) for model in (ln.LDS(2), ln.TVDBN())),
+    ],
+    ids=repr,
+)
 def test_a_fit_equals_that_without_the_redundant_channel_and_covers_all(model, tmp_path):
     repeated = np.dstack([X[..., :2], X[..., :3] @ [0.3, 0.3, 0.4], X[..., 2:], X[..., 1]])
     assert_allclose(fitted(model, repeated).log_likelihood(repeated), fitted(model, X).log_likelihood(X), rtol=1e-7)

@@ -182,6 +182,7 @@ def test_the_general_inverse_pivots():
     assert_allclose(jax.jit(general_inverse)(matrices).T, np.linalg.inv(matrices.T), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_100_000_steps_in_float32_stay_definite_and_close_to_float64():
     rng = np.random.default_rng(0)
     dynamics, loadings = 0.9999 * np.linalg.qr(rng.normal(size=(4, 4)))[0], rng.normal(size=(3, 4))

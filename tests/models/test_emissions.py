@@ -21,9 +21,11 @@ def test_a_gmmhmm_equals_scipy_in_likelihood_and_left_out_means():
     other = x[:, :, 1:]
     seen = stats.norm(means[..., 1], covariances[..., 1, 1] ** 0.5).logpdf(other) + np.log(weights)
     regressed = means[..., 0] + covariances[..., 0, 1] / covariances[..., 1, 1] * (other - means[..., 1])
-    state = (logsumexp(seen, 2) + np.log(CHAIN["initial"])).argmax(1)
-    expected = (softmax(seen, 2) * regressed).sum(2)[np.arange(6), state]
-    np.testing.assert_allclose(np.array(fit.predict_left_out(x))[:, 0, 0], expected)
+    shares = softmax(logsumexp(seen, 2) + np.log(CHAIN["initial"]), 1)
+    by_state = (softmax(seen, 2) * regressed).sum(2)
+    np.testing.assert_allclose(np.array(fit.predict_left_out(x))[:, 0, 0], (shares * by_state).sum(1))
+    along_path = np.array(fit.predict_left_out(x, estimate="viterbi"))[:, 0, 0]
+    np.testing.assert_allclose(along_path, by_state[np.arange(6), shares.argmax(1)])
 
 
 @pytest.mark.slow

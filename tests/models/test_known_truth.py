@@ -35,7 +35,8 @@ def noisy_regimes(seed):
     return truth, truth.sample(100, 100, seed)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
 def test_an_slds_in_deep_noise_reaches_the_true_likelihood_and_dwell_times(seed):
     truth, trials = noisy_regimes(seed)
     fit = ln.fit(ln.SLDS(2, 2), trials, progress=False)
@@ -63,6 +64,7 @@ def test_gaps_do_not_make_states_out_of_one_autoregression():
     assert result.table.likelihood.to_dict() == {"two": "approximate", "one": "exact", "drifting": "approximate"}
 
 
+@pytest.mark.slow
 def test_a_tvdbn_with_gaps_finds_the_noise_and_the_weights():
     weights = np.array([[[0.8, 0], [0.4, 0.5]]])
     rng, x = np.random.default_rng(0), np.zeros((30, 60, 2))
@@ -87,6 +89,7 @@ def finds_clusters(trials):
     return table.elpd["2"] - table.elpd["1"] > 2 * table.diff_se.max()
 
 
+@pytest.mark.slow
 def test_the_guard_for_silent_units_costs_one_cluster_nothing_and_hides_no_second():
     trials = sparse_units(3, 0.25)
     guarded, plain = (ln.fit(model, trials, progress=False) for model in (ln.MHMFA(1, 1, 1), ln.HMFA(1, 1)))

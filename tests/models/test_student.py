@@ -83,7 +83,7 @@ def test_the_autoregressions_density_equals_scipy():
 
 
 @pytest.mark.parametrize("gaps", [True, pytest.param(False, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("model", [*STATIC, ln.ARHMM(2, 1, **HEAVY)], ids=repr)
+@pytest.mark.parametrize("model", [*STATIC, pytest.param(ln.ARHMM(2, 1, **HEAVY), marks=pytest.mark.slow)], ids=repr)
 def test_em_climbs_to_where_the_gradient_vanishes(model, gaps, float64):
     x = simulated(gaps=gaps)[0]
     fit = ln.fit(model, x, ln.EM(restarts=1, max_iter=6000, tol=1e-14), progress=False)
@@ -118,6 +118,7 @@ def test_gross_outliers_take_a_gaussian_state_but_not_a_student_one():
     assert gaussian < 0.7 and student > 0.98
 
 
+@pytest.mark.slow
 def test_a_padded_student_model_is_the_small_one(monkeypatch):
     from latentneuro.selection.running import sharing
 

@@ -34,6 +34,7 @@ def scored(data, counts=False, plan=None):
     return {each.name: each for each in baselines.score_baselines(plan, counts, 0)}, plan.folds[0]
 
 
+@pytest.mark.slow
 def test_the_gaussian_is_the_packages_own_with_gaps_and_in_any_units():
     x = 1e-6 * noise() + 1e-3
     x[np.random.default_rng(0).random(x.shape) < 0.1] = x[0, 4] = np.nan

@@ -57,6 +57,7 @@ def test_full_covariance_predicts_left_out_channels_worse_when_data_are_scarce()
     assert errors["full"] > 1.2 * errors["hmfa"]
 
 
+@pytest.mark.slow
 def test_a_unit_that_fires_in_one_fold_alone_is_named_and_does_not_swamp_the_score(trials, result):
     x = np.array(trials.arrays)
     x[..., 0] = 0

@@ -62,6 +62,7 @@ def test_two_devices_give_the_same_table(reference, tmp_path):
     small.assert_same(pd.read_pickle(tmp_path / "table"), reference.table)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_cluster_that_loses_a_worker_gives_the_same_table(reference, tmp_path, monkeypatch, fitted):
     distributed = pytest.importorskip("distributed")

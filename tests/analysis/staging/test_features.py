@@ -27,7 +27,8 @@ def table_accuracy(seed, **options):
     return np.mean(stager.predict([test])[0] == LABELS)
 
 
-@pytest.mark.parametrize("n_draws", [10, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("n_draws", [10, 200])
 def test_the_simulation_of_table_5_1_at_the_defaults(n_draws):
     accuracies = np.array([table_accuracy(seed) for seed in range(n_draws)])
     print(f"mean accuracy {accuracies.mean():.4f}, perfect in {np.mean(accuracies == 1):.0%} of draws")

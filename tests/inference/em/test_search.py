@@ -47,6 +47,7 @@ def test_its_objective_is_that_of_its_parameters(searched):
     assert again.history[0] == pytest.approx(searched.history[-1], abs=0.01)
 
 
+@pytest.mark.slow
 def test_units_batches_padding_and_chunks_do_not_change_it(searched):
     x = uneven()[0]
     problem = replace(Problem.of(MODEL, ln.Trials(x)), padded_to=ln.GaussianHMM(9, "diag"))

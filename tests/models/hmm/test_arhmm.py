@@ -166,6 +166,7 @@ def test_no_value_of_a_left_out_channel_reaches_its_prediction(fit, data):
     assert errors[0] < min(1.25 * errors[1], 0.7)
 
 
+@pytest.mark.slow
 def test_em_with_gaps_ends_where_the_gradient_vanishes(data, float64):
     x = with_gaps(data)
     fit = ln.fit(ln.ARHMM(2, 2), x, ln.EM(restarts=1, tol=1e-13), progress=False)

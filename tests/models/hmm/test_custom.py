@@ -54,7 +54,15 @@ def test_a_gaussian_emission_reaches_the_built_in_likelihood(fit, standard):
     assert fit.converged and fit.n_parameters == built_in.n_parameters
     assert fit.log_likelihood(standard).sum() == pytest.approx(built_in.log_likelihood(standard).sum(), abs=0.05)
     np.testing.assert_allclose(fit.params["means"], built_in.params["means"], atol=0.002)
-    np.testing.assert_allclose(fit.predict_left_out(standard), built_in.predict_left_out(standard), atol=0.002)
+    along_path = [each.predict_left_out(standard, estimate="viterbi") for each in (fit, built_in)]
+    np.testing.assert_allclose(*along_path, atol=0.002)
+
+
+def test_a_gaussian_emission_predicts_as_the_built_in_one_at_its_parameters(fit, standard):
+    params = {name: fit.params[name] for name in ("initial", "transitions", "means")}
+    params["variances"] = 1 / fit.params["precisions"]
+    built_in = ln.Fit.from_params(ln.GaussianHMM(2, "diag"), params, standard)
+    np.testing.assert_allclose(fit.predict_left_out(standard), built_in.predict_left_out(standard), atol=1e-9)
 
 
 @pytest.mark.slow

@@ -182,6 +182,7 @@ def test_trials_with_the_same_mask_share_a_track():
     assert_array_equal(tracks.seen[:, tracks.place[1][0]], seen)
 
 
+@pytest.mark.slow
 def test_a_rotation_is_recovered_and_simulated_back():
     rng = np.random.default_rng(1)
     truth = random_params(rng, channels=8) | {"dynamics": np.array([[0.9, -0.3], [0.3, 0.9]])}

@@ -15,6 +15,7 @@ def regimes():
     return data, ln.fit(ln.SLDS(3, 2), data.trials, progress=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "speeds"), [(101, (-0.35, 0.1, 0.5)), (102, (0.1, 0.5, 1.0)), (103, (-2, 0.7, 2.5))])
 def test_three_rotating_regimes_are_found(seed, speeds):
     data = ln.datasets.rotating_regimes(**SMALL, speeds=speeds, seed=seed)
