@@ -1,10 +1,12 @@
 """Blackrock, Neuralynx, Plexon, Intan, Open Ephys and SpikeGLX, through Neo."""
 
 import inspect
+import io
 import logging
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -28,21 +30,39 @@ _UNITS = "units"
 
 
 def read(path: Path, options: Options) -> Trials:
-    reader = _opened(path)
-    name = _choose(reader, path, options.variable)
-    if name == _UNITS:
-        return _spikes(reader, path.suffix.lower(), options)
-    return _signal(reader, path.suffix.lower(), _streams(reader).index(name), _segments(reader, path), options)
+    with _opened(path) as reader:
+        name = _choose(reader, path, options.variable)
+        if name == _UNITS:
+            return _spikes(reader, path.suffix.lower(), options)
+        return _signal(reader, path.suffix.lower(), _streams(reader).index(name), _segments(reader, path), options)
 
 
 def contents(path: Path, options: Options) -> list[str]:
-    reader = _opened(path)
-    lines = [f"{name}: {_described(reader, index)}" for index, name in enumerate(_streams(reader))]
-    lines += [f"{_UNITS}: {count} spike trains"] if (count := reader.spike_channels_count()) else []
-    return [*lines, f"{len(_segments(reader, path))} segments"]
+    with _opened(path) as reader:
+        lines = [f"{name}: {_described(reader, index)}" for index, name in enumerate(_streams(reader))]
+        lines += [f"{_UNITS}: {count} spike trains"] if (count := reader.spike_channels_count()) else []
+        return [*lines, f"{len(_segments(reader, path))} segments"]
 
 
-def _opened(path: Path) -> Any:
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    reader = _reader(path)
+    try:
+        yield reader
+    finally:
+        _close_files(vars(reader))
+
+
+def _close_files(held: Any) -> None:
+    """Neo's readers have no `close`, and keep their open files in dictionaries."""
+    if isinstance(held, io.IOBase):
+        held.close()
+    elif isinstance(held, dict):
+        for each in held.values():
+            _close_files(each)
+
+
+def _reader(path: Path) -> Any:
     try:
         from neo import rawio
     except ImportError:

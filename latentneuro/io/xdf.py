@@ -1,5 +1,6 @@
 """XDF files of the Lab Streaming Layer, through pyxdf: one stream is the signal, and marker streams give events."""
 
+import gzip
 import logging
 from pathlib import Path
 from typing import Any
@@ -80,7 +81,8 @@ def _streams(path: Path) -> dict[str, Any]:
     log.addFilter(note)
     try:
         # pyxdf's own evening of the stamps would spread a pause of up to 500 samples over the whole stream.
-        streams = pyxdf.load_xdf(str(path), dejitter_timestamps=False)[0]
+        with (gzip.open if path.suffix.lower() in (".xdfz", ".gz") else open)(path, "rb") as file:
+            streams = pyxdf.load_xdf(file, dejitter_timestamps=False)[0]
     finally:
         log.removeFilter(note)
     if faults:

@@ -1,6 +1,8 @@
 """Public recordings, against the values that each format's own library gives."""
 
+import gc
 import shutil
+import warnings
 
 import mne
 import numpy as np
@@ -144,6 +146,14 @@ def test_blackrock_with_a_pause_equals_mne(data_folder, monkeypatch, mmap):
     trials, filled = ln.read(path, mmap=mmap), mne.io.read_raw_nsx(path, verbose="error").get_data().T
     assert (trials.onsets.tolist(), trials.lengths.tolist()) == ([0, 0.075], [100, 150])
     assert_allclose(np.concatenate(trials.arrays), filled[np.r_[:100, 150:300]], atol=1e-12)
+
+
+def test_blackrock_leaves_no_file_open(data_folder):
+    gc.collect()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        ln.read(data_folder / "formats/more/nsx/test_BRSMPGRP_raw.ns3")
+        gc.collect()
+    assert not [each for each in caught if each.category is ResourceWarning]
 
 
 @pytest.mark.parametrize("mmap", [False, True])
