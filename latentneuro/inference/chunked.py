@@ -6,6 +6,8 @@ first for each sample's evidence, which is small enough to smooth in one go, and
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -50,7 +52,7 @@ class _GivenEvidence(DiscreteStateModel):
 
 @dataclass(frozen=True)
 class ChunkedTrial:
-    """One trial that is read in pieces of `length` samples."""
+    """One trial that is read in pieces of up to `length` samples."""
 
     setup: Setup
     trial: Trials
@@ -105,11 +107,22 @@ class ChunkedTrial:
     def _pieces(self) -> Iterator[tuple[Batch, slice, slice]]:
         """Each piece with the samples before it that it depends on, and where its own lie in it and in the trial."""
         array = self.trial.arrays[0]
-        for start in range(0, len(array), self.length):
-            early, stop = max(0, start - self.setup.model.context), min(start + self.length, len(array))
+        for start, stop in pairwise(self._cuts):
+            early = max(0, start - self.setup.model.context)
             inputs = None if self.trial.inputs is None else self.trial.inputs[0][early:stop]
             batch = self.setup.batch(Trials(array[early:stop], inputs=inputs), self.capacity)[0]
             yield batch, slice(start - early, stop - early), slice(start, stop)
+
+    @cached_property
+    def _cuts(self) -> list[int]:
+        """A piece ends after complete samples where it can: what is known of a gap does not pass to the next piece."""
+        array, context, cuts = self.trial.arrays[0], self.setup.model.context, [0]
+        while (stop := cuts[-1] + self.length) < len(array):
+            if context and self.capacity.gaps and (reach := self.length // 2) >= context:
+                gaps = np.isnan(array[stop - reach : stop]).any(1)
+                stop -= int(np.argmin(np.convolve(gaps, np.ones(context), "valid")[::-1] > 0))
+            cuts.append(stop)
+        return [*cuts, len(array)]
 
 
 class Chunks:

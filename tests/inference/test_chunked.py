@@ -22,7 +22,7 @@ def limit_to(monkeypatch, model, n_samples):
         (ln.HMFA(2, 1, aecm=True), (11, 40), 130),
         (ln.GaussianHMM(2, "diag"), (1, 1000), 700),
         (ln.ARHMM(2, 2), (1, 1000), 850),
-        (ln.ARHMM(2, 1, presample=4), (1, 1000), 850),
+        pytest.param(ln.ARHMM(2, 1, presample=4), (1, 1000), 850, marks=pytest.mark.slow),
         pytest.param(ln.LDS(2), (11, 40), 130, marks=pytest.mark.slow),
         pytest.param(ln.SLDS(2, 2), (11, 40), 130, marks=pytest.mark.slow),
     ],
@@ -31,6 +31,7 @@ def limit_to(monkeypatch, model, n_samples):
 def test_a_memory_mapped_file_in_parts_equals_the_whole(model, shape, n_samples, tmp_path, monkeypatch):
     x = np.array(ln.datasets.ecog(*shape, 6, n_states=2).trials.arrays)
     x[0, 5, 2] = x[0, 20] = np.nan
+    x[0, 100:, 1][np.arange(100, shape[1]) % 40 < 34] = np.nan  # so that evenly cut pieces would part gaps
     np.save(tmp_path / "x.npy", x)
     whole = ln.fit(model, x, BRIEF, progress=False)
     scores, latent = whole.log_likelihood(x), "state_probabilities" if model.has("states") else "latents"
