@@ -1,5 +1,6 @@
 """Short summaries for a terminal and for Jupyter."""
 
+from collections.abc import Iterable
 from html import escape
 from typing import Any
 
@@ -28,6 +29,11 @@ class Summarised:
             for name, fact in facts.items()
         ]
         return f"<div><b>{escape(headline)}</b>{''.join(lines)}</div>"
+
+
+def shown(notes: Iterable[str]) -> dict[str, Any]:
+    """Warnings as facts of a summary."""
+    return {f"warning {number}": note for number, note in enumerate(notes, 1)}
 
 
 def _number(value: float) -> str:

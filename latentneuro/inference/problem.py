@@ -35,15 +35,8 @@ class Problem:
         trials = data.trials if isinstance(data, Dataset) else data
         check_request(model, trials)
         measured = data if isinstance(data, Dataset) else measure(trials)
-        used = measured.reduced if fits_in_subspace(model, measured) else measured
-        if used is not measured:
-            try:
-                model.check(used.trials)
-            except InputError as error:
-                rank = f"The {trials.n_channels} channels have rank {used.trials.n_channels}, so only that many count."
-                raise InputError(f"{rank} {error}") from None
-        setup = Setup.of(model, used.trials, used.scaling, None if used is measured else measured.subspace)
-        return cls(setup, replace(used, scaling=setup.scaling), capacity or Capacity.of(used.trials), measured)
+        setup, used = set_up(model, measured)
+        return cls(setup, used, capacity or Capacity.of(used.trials), measured)
 
     @cached_property
     def model(self) -> Model:
@@ -85,6 +78,20 @@ class Problem:
     def log_jacobian(self) -> float:
         """What turns a standardised objective into one in the user's units."""
         return float(-self.data.counts @ np.log(self.setup.scaling.scale))
+
+
+def set_up(model: Model, measured: Dataset) -> tuple[Setup, Dataset]:
+    """The model on these data, and the data of the channels that it describes, in its units."""
+    used, subspace = measured, None
+    if fits_in_subspace(model, measured):
+        used, subspace = measured.reduced, measured.subspace
+        try:
+            model.check(used.trials)
+        except InputError as error:
+            rank = f"The {measured.trials.n_channels} channels have rank {used.trials.n_channels}"
+            raise InputError(f"{rank}, so only that many count. {error}") from None
+    setup = Setup.of(model, used.trials, used.scaling, subspace)
+    return setup, replace(used, scaling=setup.scaling)
 
 
 def fits_in_subspace(model: Model, data: Dataset) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from .._support.archive import restored_warnings, saved_warnings, write_archive
 from .._support.files import PathLike
 from .._support.machine import check_memory, memory_limit
-from .._support.summary import Summarised
+from .._support.summary import Summarised, shown
 from ..data.batch import Batch, Capacity, Layout, Size
 from ..data.convert import as_trials
 from ..data.dataset import measure
@@ -24,7 +24,7 @@ from ..models.base import Model, Unsupported, Values, compiled
 from ..precision import computing_in
 from .chunked import ChunkedTrial, Chunks
 from .online import Online
-from .problem import bytes_needed, fits_in_subspace
+from .problem import bytes_needed, set_up
 from .setup import Setup
 
 _OWNER = "the model was fitted to"
@@ -74,9 +74,7 @@ class Fit(Summarised):
             setup = Setup(model, Scaling.identity(size.n_channels), size, names, None, 0.0, None, (), 0)
         else:
             model.check(trials := as_trials(trials))
-            measured = measure(trials)
-            used = measured.reduced if fits_in_subspace(model, measured) else measured
-            setup = Setup.of(model, used.trials, used.scaling, None if used is measured else measured.subspace)
+            setup = set_up(model, measure(trials))[0]
         declared = model.parameters(setup.size)
         if lacking := [name for name in declared if name not in given.start]:
             raise InputError(f"params lacks {listed(lacking, 20)}, which {model!r} needs.")
@@ -312,8 +310,7 @@ class Fit(Summarised):
             facts["likelihood"] = self.model.likelihood
         if self.agreement is not None:
             facts["agreement"] = f"{self.agreement:.0%} of samples, between independent runs"
-        notes = {f"warning {number}": note for number, note in enumerate(self.warnings, 1)}
-        return f"Fit of {self.model!r}", facts | notes
+        return f"Fit of {self.model!r}", facts | shown(self.warnings)
 
     def _method_summary(self) -> str:
         if not len(self.history):

@@ -12,9 +12,9 @@ import pandas as pd
 from scipy import stats
 
 from .._support.config import near_match
-from .._support.summary import Summarised
+from .._support.summary import Summarised, shown
 from ..errors import InputError, Notice, check_choice, check_number, listed
-from .dependence import few_groups, issued, serial_inflation, shown
+from .dependence import few_groups, issued, serial_inflation
 from .ranking import Row
 
 DIRECTIONS = {"elpd": 1, "left_out_error": -1, "nmi": 1, "accuracy": 1}  # 1 where more is better

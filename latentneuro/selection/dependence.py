@@ -32,11 +32,6 @@ def issued(notes: list[Notice]) -> list[Notice]:
     return notes
 
 
-def shown(notes: list[Notice]) -> dict[str, Notice]:
-    """Warnings as lines of a summary."""
-    return {f"warning {number}": note for number, note in enumerate(notes, 1)}
-
-
 def means_by(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The mean of the seen `(trials, ...)` values for each code from 0 up. NaN where there are none."""
     members = 1.0 * (codes == np.arange(codes.max() + 1)[:, None])

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._support.summary import Summarised
+from ..._support.summary import Summarised, shown
 from ...data.convert import as_trials
 from ...data.trials import Trials
 from ...errors import InputError, Notice, check_count, check_number, listed
-from ...selection.dependence import group_codes, issued, shown
+from ...selection.dependence import group_codes, issued
 from ..arrays import mean_of_seen
 from ..classifying import balanced_accuracy, conditions_of, discriminant, labelled_folds
 from ..relabelling import relabellings

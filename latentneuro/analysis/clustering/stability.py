@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from ..._support.progress import progress_bar
-from ..._support.summary import Summarised
+from ..._support.summary import Summarised, shown
 from ...data.convert import as_trials
 from ...data.matching import with_channels
 from ...data.trials import Trials
 from ...errors import InputError, Notice, check_count, check_number, listed, warn
-from ...selection.dependence import few_groups, group_codes, issued, shown
+from ...selection.dependence import few_groups, group_codes, issued
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import features
-from ..._support.summary import Summarised
+from ..._support.summary import Summarised, shown
 from ...data.convert import as_trials
 from ...data.trials import Trials, stacked
 from ...errors import InputError, Notice, check_choice, check_count, listed
 from ...features.steps import rate_of
-from ...selection.dependence import few_groups, group_codes, issued, means_by, shown
+from ...selection.dependence import few_groups, group_codes, issued, means_by
 from ..arrays import mean_of_seen, reciprocal, tidy
 from .intervals import Interval, split_at, within
 from .significance import (

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._support.summary import Summarised
+from ..._support.summary import Summarised, shown
 from ...data.convert import as_trials
 from ...data.trials import Trials, stacked
 from ...errors import InputError, Notice, check_count
-from ...selection.dependence import group_codes, issued, shown
+from ...selection.dependence import group_codes, issued
 from ..arrays import mean_of_seen, reciprocal, tidy
 from ..classifying import balanced_accuracy, conditions_of, discriminant, labelled_folds
 from ..relabelling import drift_notes

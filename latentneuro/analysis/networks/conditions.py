@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._support.progress import progress_bar
-from ..._support.summary import Summarised
+from ..._support.summary import Summarised, shown
 from ...data.convert import as_trials
 from ...data.trials import stacked
 from ...errors import Notice, check_count
-from ...selection.dependence import few_groups, group_codes, issued, means_by, shown
+from ...selection.dependence import few_groups, group_codes, issued, means_by
 from ..arrays import reciprocal
 from ..classifying import conditions_of
 from ..relabelling import relabellings

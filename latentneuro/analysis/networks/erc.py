@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from ..._support.machine import check_memory
 from ..._support.progress import progress_bar
-from ..._support.summary import Summarised
+from ..._support.summary import Summarised, shown
 from ...data.convert import as_trials
 from ...data.trials import Trials, in_samples, stacked
 from ...errors import InputError, Notice, check_count, listed
 from ...features.steps import rate_of
 from ...models import mvar
-from ...selection.dependence import few_groups, group_codes, issued, shown
+from ...selection.dependence import few_groups, group_codes, issued
 from ..arrays import mean_of_seen, tidy
 from ..connectivity.spectra import spectrum, transfer_function
 from . import significance as stats

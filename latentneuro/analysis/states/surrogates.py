@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._support.progress import progress_bar
-from ..._support.summary import Summarised
+from ..._support.summary import Summarised, shown
 from ...data.convert import as_trials
 from ...data.trials import Trials
 from ...errors import InputError, Notice, check_count
@@ -17,7 +17,7 @@ from ...inference.problem import Problem
 from ...inference.result import Fit
 from ...models.base import Model
 from ...selection.baselines import score_baselines, stateless_finding, switches
-from ...selection.dependence import issued, shown
+from ...selection.dependence import issued
 from ...selection.folds import Folds, make_folds
 from ...selection.grids import Point, View
 from ...selection.ranking import Row
