@@ -40,6 +40,17 @@ def _compile_quickly(request):
     jax.config.update("jax_disable_most_optimizations", not long_run)
 
 
+@pytest.fixture(autouse=True)
+def _keep_memory_maps(request):
+    """One module's slow tests can reach Linux's usual limit of 65,530 by themselves."""
+    yield
+    maps = Path("/proc/self/maps")
+    if request.node.get_closest_marker("slow") and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        import jax
+
+        jax.clear_caches()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _forget_compiled_programs():
     """Thousands of compiled programs in one process would exhaust its memory maps."""
