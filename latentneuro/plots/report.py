@@ -36,7 +36,7 @@ _COLUMNS = {
     "bic": "Bayesian information criterion on all the data; lower is better",
     "left_out_error": "mean squared error of each held-out channel predicted from the others",
     "nmi": "share of the labels' entropy that the states explain",
-    "pareto_k": "above 0.7, leave-one-out cannot be trusted",
+    "pareto_k": "above 0.7, or less with few draws, leave-one-out cannot be trusted",
     "simplest": "the fewest parameters within one standard error of the best",
 }
 

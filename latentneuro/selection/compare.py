@@ -13,7 +13,7 @@ from ..data.batch import Size
 from ..data.convert import as_trials
 from ..data.trials import Trials
 from ..errors import ABOUT_CHANNELS, InputError, Notice, check_count, listed, warn
-from ..inference.bayes.diagnostics import psis_loo
+from ..inference.bayes.diagnostics import highest_pareto_k, psis_loo
 from ..inference.bayes.engine import BayesianEngine
 from ..inference.fitting import Engine, as_engine
 from ..inference.problem import check_request, fits_in_subspace
@@ -29,7 +29,6 @@ from .running.runner import Runner, task_of
 from .running.storage import KeptFits
 from .scoring import METRICS
 
-_HIGHEST_K = 0.7
 _COLUMNS = (
     *("elpd", "se", "elpd_diff", "diff_se", "weight", "bic", "left_out_error", "nmi"),
     *("n_parameters", "estimate", "pareto_k", "likelihood", "converged", "diff_df", "agreement"),
@@ -91,7 +90,7 @@ def compare(
 ) -> Comparison:
     """Rank models by how well they predict data that they were not fitted to.
 
-    EM is cross-validated. SVI and NUTS are scored by PSIS-LOO over trials, or by refits if a Pareto k is above 0.7 or
+    EM is cross-validated. SVI and NUTS are scored by PSIS-LOO over trials, or by refits if a Pareto k is too high or
     whole groups are held out. With blocks, they predict the second half of the recording from its past.
 
     Args:
@@ -203,7 +202,7 @@ def _leave_one_out(rows: Sequence[Row], runner: Runner, plan: Folds) -> str:
         fit: Any = runner.fit(task)
         record: Any = runner.records[task.key]
         row.pointwise, found = psis_loo(fit._pointwise)
-        shapes[row] = float(np.where(np.isnan(found), np.inf, found).max())
+        shapes[row] = float(found.max())
         row.evidence = plan.evidence
         row.warnings = fit.warnings
         row.totals = {
@@ -214,8 +213,9 @@ def _leave_one_out(rows: Sequence[Row], runner: Runner, plan: Folds) -> str:
             "agreement": np.nan if fit.agreement is None else fit.agreement,
         }
     protocol = f"PSIS-LOO over {len(plan.whole)} trials"
-    if unreliable := [row.label for row in rows if shapes[row] > _HIGHEST_K]:
-        reason = f"because PSIS-LOO was unreliable for {listed(unreliable)} (Pareto k above {_HIGHEST_K})"
+    highest = highest_pareto_k(fit._pointwise[..., 0].size)
+    if unreliable := [row.label for row in rows if shapes[row] > highest]:
+        reason = f"because PSIS-LOO was unreliable for {listed(unreliable)} (Pareto k above {highest:.2g})"
         protocol = f"{_refit(rows, runner, plan)}, {reason}"
     for row in rows:
         row.totals["pareto_k"] = shapes[row]

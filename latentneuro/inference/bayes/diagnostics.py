@@ -97,14 +97,28 @@ def to_arviz(draws: Values, pointwise: np.ndarray, sampler: Values, setup: Setup
 
 
 def psis_loo(pointwise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each trial's leave-one-out log density and Pareto k, from log-likelihoods `(chain, draw, trial)`."""
+    """Each trial's leave-one-out log density and Pareto k, from log-likelihoods `(chain, draw, trial)`.
+
+    k is infinite where the draws are too few, or too often the same, for a tail to be fitted.
+    """
 
     efficiency = np.nan_to_num(np.median(mixing(pointwise)[1]) / pointwise[..., 0].size, nan=1)
     data = _from_groups({"posterior": {"total": pointwise.sum(-1)}, "log_likelihood": {"data": pointwise}})
     # The caller acts on a high k, so ArviZ's warnings about it would only repeat that.
     with warnings.catch_warnings(action="ignore"):
-        result = _arviz().loo(data, pointwise=True, reff=min(float(efficiency), 1.0))
-    return np.asarray(result.elpd_i if hasattr(result, "elpd_i") else result.loo_i), np.asarray(result.pareto_k)
+        try:
+            result = _arviz().loo(data, pointwise=True, reff=min(float(efficiency), 1.0))
+        except (IndexError, ValueError):
+            # ArviZ 1 gives up on all the trials, where 0.23 gives that k.
+            return np.full(pointwise.shape[-1], np.nan), np.full(pointwise.shape[-1], np.inf)
+    shapes = np.asarray(result.pareto_k)
+    scores = np.asarray(result.elpd_i if hasattr(result, "elpd_i") else result.loo_i)
+    return scores, np.where(np.isnan(shapes), np.inf, shapes)
+
+
+def highest_pareto_k(n_draws: int) -> float:
+    """Above this, importance weights from so many draws cannot be trusted (Vehtari et al. 2024, and ArviZ)."""
+    return min(1 - 1 / float(np.log10(n_draws)), 0.7)
 
 
 def _from_groups(groups: dict[str, Values], **labels: Any) -> Any:
