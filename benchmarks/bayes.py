@@ -129,10 +129,25 @@ def effective_samples() -> None:
     print(f"Programs compiled by a second fit: {count} (target 0); enumerated NumPyro {peer_count}", flush=True)
 
 
+def linear_systems() -> None:
+    """Default NUTS, compilation included, on regimes that turn two latents."""
+    for model, speeds in ((ln.LDS(2), (0.4,)), (ln.SLDS(2, 2), (0.15, 0.8))):
+        trials = ln.datasets.rotating_regimes(20, 40, 5, n_latents=2, speeds=speeds, stay=0.93).trials
+        began = time.perf_counter()
+        fit = ln.fit(model, trials, "nuts", progress=False)
+        taken, table = time.perf_counter() - began, fit.diagnostics()
+        print(
+            f"{model!r}, 20 x 40 x 5: {taken:.0f} s, R-hat {table.r_hat.max():.3f}, ESS {table.ess.min():.0f}, "
+            f"{fit.divergences} divergences",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", ln.FitWarning)
     describe_machine()
+    linear_systems()
     effective_samples()
     custom_derivative()
     gradient("diag")

@@ -20,6 +20,7 @@ from ..data.scaling import Scaling
 from ..data.subspace import Subspace
 from ..data.trials import Trials
 from ..errors import InputError, Notice, listed
+from .basis import Basis
 from .coordinates import near_origin
 from .iteration import Expectation, Passes, Whole, em_iteration
 from .parameters import Parameter, Params, Prior
@@ -346,6 +347,10 @@ class Model(eqx.Module):
         """Whether it runs code from outside the package, which need not follow the package's rules."""
         own = any(is_function(value) or getattr(value, "_users_code", False) for value in self.settings().values())
         return own or type(self).__module__.partition(".")[0] != __name__.partition(".")[0]
+
+    def _sampling_basis(self, size: Size) -> Basis | None:
+        """What SVI and NUTS explore in place of the parameters, if anything."""
+        return None
 
     def _lacks(self, what: str) -> NoReturn:
         raise Unsupported(f"{type(self).__name__} has no {what}.")

@@ -15,10 +15,10 @@ from ..kernels.definite import one_at_a_time
 from ..kernels.gaussian import Observation
 from ..kernels.gaussian_evidence import project, steps_in_block
 from .base import Values
+from .basis import LATENT_AXES
 from .parameters import Covariance, Normal, Parameter, Params, Prior, Variance
 from .regression import Sums, regress, with_spread
 
-LATENT_AXES = ("latent", "other_latent")
 Latents = Float[Array, "time lanes latent"]
 
 

@@ -15,7 +15,8 @@ import numpy as np
 
 from ..data.batch import Size
 from .base import Model, Values
-from .parameters import Covariance, Parameter
+from .basis import LATENT_AXES, reads_latents
+from .parameters import Parameter
 
 Axes = Mapping[str, tuple[str, ...]]
 
@@ -155,8 +156,8 @@ def _match_basis(draws: Values, reference: Values, declared: Mapping[str, Parame
     to_new, changed = np.linalg.inv(to_old), dict(draws)
     for name, kind in declared.items():
         for index, axis in enumerate(kind.axes, 1):
-            if axis in ("latent", "other_latent"):
-                reads = "channel" in kind.axes or (axis == "other_latent" and not isinstance(kind, Covariance))
+            if axis in LATENT_AXES:
+                reads = reads_latents(kind, axis)
                 value = np.moveaxis(changed[name], index, -1)
                 flat = value.reshape(len(value), -1, value.shape[-1]) @ (to_old if reads else to_new.mT)
                 changed[name] = np.moveaxis(flat.reshape(value.shape), -1, index)

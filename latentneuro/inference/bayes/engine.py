@@ -9,8 +9,12 @@ import numpy as np
 
 from ..._support.machine import check_memory, one_blas_thread
 from ..._support.progress import Advance
+from ...data.batch import Batch
 from ...errors import ABOUT_EM, InputError, Notice, check_count
-from ...models.base import Model, compiled
+from ...models.base import Model, Values
+from ...models.basis import Pivots
+from ...models.coordinates import Position
+from ...models.parameters import Params
 from ...models.symmetry import align
 from ...precision import computing_in
 from ..em.engine import EM
@@ -18,6 +22,7 @@ from ..fitting import Engine
 from ..problem import Problem
 from ..result import Fit
 from .diagnostics import sampling_warnings
+from .draws import in_blocks, log_likelihood
 from .laplace import approximate
 from .posterior import Posterior
 from .target import Preconditioner, Target, constrain
@@ -79,16 +84,18 @@ class BayesianEngine(Engine):
         start = em.run(problem, seed, lambda share: advance(_START_SHARE * share))
         # Finite differences need double precision.
         with computing_in():
-            batch = problem.batch()
-            preconditioner, anchors = approximate(
-                model, start._float64(), batch, rng, self._most_dense, lambda: advance(0)
+            preconditioner, target = approximate(
+                model, start._float64(), problem.batch(), rng, self._most_dense, lambda: advance(0)
             )
         with computing_in(self.precision):
-            target = Target(model, batch if self.precision == "float64" else problem.batch(), _on_device(anchors))
+            batch = target.batch if self.precision == "float64" else problem.batch()
+            explored = Target(model, batch, *_on_device((target.anchors, target.pivots)))
             share = 1 - _START_SHARE - _END_SHARE
-            found = self._explore(problem, target, _on_device(preconditioner), rng, lambda done: advance(share * done))
+            found = self._explore(
+                problem, explored, _on_device(preconditioner), rng, lambda done: advance(share * done)
+            )
         with computing_in():
-            posterior = self._gather(problem, Target(model, batch, {}), start, preconditioner, found, advance)
+            posterior = self._gather(problem, target, start, preconditioner, found, advance)
         notes = found.warnings + (sampling_warnings(posterior.diagnostics(), found.sampler) if found.sampler else [])
         # How EM stopped no longer matters, but what it saw of the data and the states does.
         kept = [note for note in start.warnings if note.kind not in ABOUT_EM]
@@ -108,16 +115,14 @@ class BayesianEngine(Engine):
     ) -> Posterior:
         setup, model, lead, mode = problem.setup, target.model, found.white.shape[:2], start._float64()
         count, n_trials = lead[0] * lead[1], len(problem.trials)
-        draws = {name: np.empty((count, *value.shape)) for name, value in mode.items()}
-        pointwise = np.empty((count, n_trials))
-        for index, white in enumerate(found.white.reshape(count, -1)):
-            params = constrain(model, preconditioner.place(white), setup.size)
-            scores = compiled(model, "log_likelihood", params, target.batch, options=())
-            pointwise[index] = np.asarray(scores)[:n_trials]
-            for name, value in params.items():
-                draws[name][index] = value
-            advance(_END_SHARE / count)
-        draws = align(model, draws, mode, setup.size)
+        positions = np.array([preconditioner.place(white) for white in found.white.reshape(count, -1)])
+        draws = _joined(list(in_blocks(_constrained, model, positions, target.batch, target.pivots)))
+        scores = []
+        for block in in_blocks(log_likelihood, model, draws, target.batch):
+            scores.append(block[:, :n_trials])
+            advance(_END_SHARE * len(block) / count)
+        pointwise = np.concatenate(scores)
+        draws = align(model, {name: draws[name] for name in mode}, mode, setup.size)
         return Posterior(
             setup,
             {name: np.asarray(value.mean(0)) for name, value in draws.items()},
@@ -131,6 +136,14 @@ class BayesianEngine(Engine):
             _pointwise=pointwise.reshape(*lead, n_trials) + setup.scaling.log_jacobian(problem.trials),
             _sampler=found.sampler,
         )
+
+
+def _constrained(model: Model, position: Position, batch: Batch, pivots: Pivots | None) -> Params:
+    return constrain(model, position, batch.size, pivots)
+
+
+def _joined(blocks: list[Values]) -> Values:
+    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
 
 def _on_device(tree: Any) -> Any:

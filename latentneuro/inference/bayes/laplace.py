@@ -16,15 +16,18 @@ Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _WIDEST = 3.0  # no direction is taken to be wider than the default priors
 _NUDGE = 1e-4  # of a standard deviation, for finite differences
 _CLEAR_FACTOR = 25.0  # squared length over squared error; a factor fitted to noise reaches about 10
+_STIFFEST_WITH_PIVOTS = 100.0  # a stiffer anchor would tie the basis to the other loadings again
 _MOST_CLIMBS = 100
 
 
 def approximate(
     model: Model, params: Values, batch: Batch, rng: np.random.Generator, most_dense: int, report: Callable[[], None]
-) -> tuple[Preconditioner, dict[str, Anchor]]:
-    """A normal approximation, dense for up to `most_dense` coordinates, and anchors for loadings that can rotate."""
+) -> tuple[Preconditioner, Target]:
+    """A normal approximation, dense for up to `most_dense` coordinates, and the target that it approximates."""
     size = batch.size
-    centre = np.asarray(unconstrain(model, params, size))
+    basis = model._sampling_basis(size)
+    pivots = None if basis is None else basis.pivots(params)
+    centre = np.asarray(unconstrain(model, params, size, pivots))
     if not centre.size:
         raise InputError(f"Every parameter of {model!r} is fixed, so there is no posterior. Freeze fewer, or use EM.")
     rotating = rotating_loadings(model, size)
@@ -32,7 +35,7 @@ def approximate(
 
     def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:
         report()
-        energy, gradient = potential_and_gradient(Target(model, batch, anchors), position)
+        energy, gradient = potential_and_gradient(Target(model, batch, anchors, pivots), position)
         return float(energy), np.asarray(gradient)
 
     if not all(np.isfinite(part).all() for part in evaluate(centre)):
@@ -41,20 +44,25 @@ def approximate(
             "extreme values, or try a smaller model."
         )
     scale = _equilibrate(evaluate, centre, np.full(len(centre), 0.1), rng)
-    moved = jax.device_get(constrain(model, centre + scale, size))
-    anchors = {name: _anchor(params[name], moved[name] - params[name]) for name in rotating}
+    moved = jax.device_get(constrain(model, centre + scale, size, pivots))
+    stiffest = np.inf
+    if pivots is not None:
+        # A change of basis is no error in the loadings.
+        moved["loadings"] = moved["loadings"] @ np.linalg.solve(pivots @ moved["loadings"], pivots @ params["loadings"])
+        stiffest = _STIFFEST_WITH_PIVOTS
+    anchors = {name: _anchor(params[name], moved[name] - params[name], stiffest) for name in rotating}
     centre = _climb(evaluate, centre, scale)
     scale = _equilibrate(evaluate, centre, scale, rng)
     root = _dense_root(evaluate, centre, scale) if len(centre) <= most_dense else scale
     log_volume = np.linalg.slogdet(root)[1] if root.ndim == 2 else np.log(root).sum()
-    return Preconditioner(centre, root, log_volume), anchors  # type: ignore[arg-type]
+    return Preconditioner(centre, root, log_volume), Target(model, batch, anchors, pivots)  # type: ignore[arg-type]
 
 
-def _anchor(loadings: np.ndarray, errors: np.ndarray) -> Anchor:
+def _anchor(loadings: np.ndarray, errors: np.ndarray, stiffest: float = np.inf) -> Anchor:
     """A factor whose direction is unclear is left free: the anchor is steep where loadings lose that direction."""
     directions, strengths, rotation = np.linalg.svd(loadings, full_matrices=False)
     clarity = strengths**2 / (rotation**2 * (errors**2).sum(-2, keepdims=True) + 1e-300).sum(-1)
-    stiffness = np.where(clarity > _CLEAR_FACTOR, clarity, 0)
+    stiffness = np.where(clarity > _CLEAR_FACTOR, np.minimum(clarity, stiffest), 0)
     return Anchor(*jax.device_put((directions.mT[..., :-1, :], rotation.mT, stiffness[..., :-1])))
 
 

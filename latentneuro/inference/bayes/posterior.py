@@ -13,6 +13,7 @@ from ...errors import check_number
 from ...models.base import Values, compiled
 from ...precision import computing_in
 from ..result import Fit
+from .draws import in_blocks, log_likelihood
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -91,21 +92,20 @@ class Posterior(Fit):
         return jax.tree.map(lambda leaf: leaf / count, total)
 
     def _standard_log_likelihood(self, batch: Batch) -> Any:
-        total, count = -np.inf, 0
-        for values in self._standard_log_likelihoods(batch):
-            total, count = np.logaddexp(total, values), count + 1
-        return total - np.log(count)
+        totals = [np.logaddexp.reduce(block) for block in self._standard_log_likelihoods(batch)]
+        return np.logaddexp.reduce(totals) - np.log(self._pointwise[..., 0].size)
 
     def _standard_log_likelihoods(self, batch: Batch) -> Iterator[np.ndarray]:
-        for params in self._each_draw():
-            yield np.asarray(compiled(self._setup.standard_model, "log_likelihood", params, batch, options=()))
+        """Blocks of `(draws, trials)`."""
+        draws = {name: value.reshape(-1, *value.shape[2:]) for name, value in self._draws.items()}
+        return in_blocks(log_likelihood, self._setup.standard_model, draws, batch)
 
     @computing_in()
     def _log_likelihoods(self, trials: Trials, capacity: Capacity | None = None) -> np.ndarray:
         """The log density of each trial under each draw, `(draws, trials)`."""
         trials = self._setup.modelled(trials)
         parts = [
-            np.array(list(self._standard_log_likelihoods(batch)))[:, : len(layout.lengths)]
+            np.concatenate(list(self._standard_log_likelihoods(batch)))[:, : len(layout.lengths)]
             for batch, layout in self._batches(trials, capacity)
         ]
         return np.concatenate(parts, axis=1) + self._setup.scaling.log_jacobian(trials)
@@ -114,10 +114,10 @@ class Posterior(Fit):
         model = self._setup.standard_model
         return compiled(model, "simulate", self._picked(key), key, inputs, options=(n_times, n_trials))
 
-    def _each_draw(self, most: int | None = None) -> Iterator[Values]:
+    def _each_draw(self, most: int) -> Iterator[Values]:
         """One at a time, so that memory does not grow with their number and EM's compiled programs serve."""
         count = self._pointwise[..., 0].size
-        for index in np.linspace(0, count - 1, min(most or count, count)).round():
+        for index in np.linspace(0, count - 1, min(most, count)).round():
             yield self._draw(int(index))
 
     def _picked(self, key: Any) -> Values:

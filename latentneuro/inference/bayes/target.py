@@ -1,10 +1,12 @@
 """A model's NumPyro program as a density over one unconstrained vector, which is what SVI and NUTS explore."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpyro
 from jaxtyping import Array, Float
 from numpyro import handlers
 from numpyro.infer.util import log_density
@@ -13,6 +15,7 @@ from ..._support.compiling import outermost_jit
 from ...data.batch import Batch, Size
 from ...kernels.definite import whitener
 from ...models.base import Model
+from ...models.basis import Basis, Pivots
 from ...models.coordinates import Position, Reader, at_position, position_of
 from ...models.parameters import Params
 
@@ -41,12 +44,21 @@ class Target(NamedTuple):
     model: Model
     batch: Batch
     anchors: dict[str, Anchor]
+    pivots: Pivots | None = None  # of the basis in which a position gives the parameters, if that is not their own
 
     def potential_energy(self, position: Position) -> Array:
         """Minus the log of the joint density of the position and the standardised data."""
-        reader, params = Reader.of(position), {}
-        program = handlers.substitute(lambda: params.update(self.model.program(self.batch)), substitute_fn=reader)
-        log_joint = log_density(program, (), {}, {})[0]
+        model, size, reader, params = self.model, self.batch.size, Reader.of(position), {}
+
+        def program() -> None:
+            given = {}
+            if self.pivots is not None:
+                basis, sampled = _basis(model, size), model.draw_parameters(size)
+                numpyro.factor("basis", basis.log_weight(sampled, self.pivots))
+                given = basis.params(sampled, self.pivots)
+            params.update(model.program(self.batch, **given))
+
+        log_joint = log_density(handlers.substitute(program, substitute_fn=reader), (), {}, {})[0]
         held = sum(anchor.energy(params[name]) for name, anchor in self.anchors.items())
         return held - log_joint - reader.log_jacobian
 
@@ -65,5 +77,22 @@ class Preconditioner(NamedTuple):
 potential_and_gradient: Callable[[Target, Position], tuple[Array, Position]] = outermost_jit(
     jax.value_and_grad(Target.potential_energy, argnums=1)
 )
-constrain: Callable[[Model, Position, Size], Params] = outermost_jit(at_position, static_argnames="size")
-unconstrain: Callable[[Model, Any, Size], Position] = outermost_jit(position_of, static_argnames="size")
+
+
+@partial(outermost_jit, static_argnames="size")
+def constrain(model: Model, position: Position, size: Size, pivots: Pivots | None = None) -> Params:
+    """The parameters at a position."""
+    values = at_position(model, position, size)
+    return values if pivots is None else _basis(model, size).params(values, pivots)
+
+
+@partial(outermost_jit, static_argnames="size")
+def unconstrain(model: Model, params: Params, size: Size, pivots: Pivots | None = None) -> Position:
+    """The inverse of `constrain`."""
+    return position_of(model, params if pivots is None else _basis(model, size).sampled(params, pivots), size)
+
+
+def _basis(model: Model, size: Size) -> Basis:
+    basis = model._sampling_basis(size)
+    assert basis is not None
+    return basis

@@ -13,9 +13,10 @@ from ...kernels.definite import cholesky
 from ...kernels.filter import filter_step
 from ...kernels.gaussian import Gaussian, GaussianBelief
 from ..base import Model, Values
+from ..basis import LATENT_AXES, Basis
 from ..iteration import Expectation
 from ..parameters import Covariance, Normal, Parameter, Params
-from ..readout import LATENT_AXES, Readout
+from ..readout import Readout
 from ..regression import regress
 from ..starts.factors import guessed_starts
 from .inference import (
@@ -120,6 +121,9 @@ class LDS(Model):
     def tidy(self, params: Values, statistics: Statistics, size: Size) -> tuple[Values, list[Notice]]:
         """Rotate the latents to orthogonal loadings, unless starting values give them a meaning."""
         return params if self.start else self.readout.rotated(params, self.parameters(size)), []
+
+    def _sampling_basis(self, size: Size) -> Basis | None:
+        return Basis.of(self.parameters(size), self.frozen)
 
     def latents(self, params: Params, batch: Batch, causal: bool) -> Array:
         posterior = self._infer(params, batch)

@@ -21,6 +21,7 @@ from ...kernels.paths import most_likely_path, posterior_path, prior_path
 from ...kernels.switching import Filtered, Mixture, posterior_chain, smooth_means, switching_filter
 from ...kernels.switching_variational import expected_log_transitions, smooth_latents
 from ..base import Model, Values
+from ..basis import Basis
 from ..chains import Markov
 from ..chains.usage import Usage
 from ..iteration import Expectation
@@ -208,6 +209,9 @@ class SLDS(Model):
             "initial_mean": params["initial_mean"] + shift[..., 0],
             "biases": params["biases"] + (shift[:, None] - params["dynamics"] @ shift[:, None])[..., 0],
         }
+
+    def _sampling_basis(self, size: Size) -> Basis | None:
+        return Basis.of(self.parameters(size), self.frozen, origin=self._origin_is_free)
 
     def states(self, params: Params, batch: Batch) -> Array:
         return most_likely_path(*self._posterior_chain(params, batch))

@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 
 import latentneuro as ln
 from latentneuro.cli.running import engine_from
-from latentneuro.inference.bayes.diagnostics import mixing, sampling_warnings
+from latentneuro.inference.bayes.diagnostics import highest_pareto_k, mixing, psis_loo, sampling_warnings
 from latentneuro.inference.problem import Problem
 from latentneuro.testing.suite import counting_compilations
 
@@ -193,3 +193,27 @@ def test_other_ways_to_run_give_the_same_posterior(fit, options):
     other = ln.fit(MODEL, TRIALS, replace(SHORT, draws=250, **options), progress=False)
     for name, draws in fit.draws.items():
         assert np.abs((other.params[name] - fit.params[name]) / draws.std((0, 1))).max() < 0.4
+
+
+@pytest.mark.parametrize(("distinct", "repeats"), [(4, 1), (20, 1), (4, 50)])
+def test_too_few_different_draws_give_an_infinite_pareto_k(distinct, repeats):
+    scores = np.repeat(np.random.default_rng(0).normal(size=(1, distinct, 3)), repeats, axis=1)
+    assert np.isposinf(psis_loo(scores)[1]).all()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_highest_pareto_k_is_that_of_arviz(fit):
+    import arviz
+
+    count = fit.draws["means"][..., 0, 0].size
+    assert highest_pareto_k(count) == pytest.approx(arviz.loo(fit.to_arviz(), pointwise=True).good_k)
+    assert highest_pareto_k(count) < highest_pareto_k(4000) == 0.7
+
+
+def test_draws_scored_in_blocks_equal_each_scored_alone(fit):
+    draws = {name: value.reshape(-1, *value.shape[2:]) for name, value in fit.draws.items()}
+    scores = fit._log_likelihoods(TRIALS)
+    np.testing.assert_allclose(scores, fit._pointwise.reshape(scores.shape))
+    for index in (0, 63, 64, len(scores) - 1):
+        alone = ln.Fit.from_params(fit.model, {name: value[index] for name, value in draws.items()}, TRIALS)
+        np.testing.assert_allclose(scores[index], alone.log_likelihood(TRIALS))
