@@ -19,15 +19,23 @@ from latentneuro.precision import computing_in
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::latentneuro.FitWarning")]
 
 PRIOR = ln.Prior(mean_scale=2.0, variance=0.3, variance_samples=10.0, concentration=3.0)
-RUNS = 100
+STABLE = replace(PRIOR, weight_scale=0.3)  # so that an autoregression seldom explodes
 
 
 @pytest.mark.parametrize(
-    ("model", "n_channels"),
-    [(ln.GaussianHMM(2, "diag", prior=PRIOR), 3), (ln.HMFA(2, 2, prior=PRIOR), 5)],
-    ids=["hmm", "hmfa"],
+    ("model", "n_channels", "runs"),
+    [
+        (ln.GaussianHMM(2, "diag", prior=PRIOR), 3, 100),
+        (ln.HMFA(2, 2, prior=PRIOR), 5, 100),
+        (ln.MHMFA(2, 2, 1, prior=PRIOR), 4, 100),
+        (ln.ARHMM(2, 1, prior=STABLE), 2, 400),
+        (ln.LDS(2, prior=PRIOR), 4, 100),
+        (ln.SLDS(2, 2, prior=PRIOR), 4, 100),
+        (ln.TVDBN(prior=STABLE), 2, 400),
+    ],
+    ids=["hmm", "hmfa", "mhmfa", "arhmm", "lds", "slds", "tvdbn"],
 )
-def test_ninety_percent_intervals_cover_at_their_rate(model, n_channels):
+def test_ninety_percent_intervals_cover_at_their_rate(model, n_channels, runs):
     size, engine = Size(n_channels), ln.NUTS(chains=1, warmup=100, draws=199)
 
     @jax.jit
@@ -36,7 +44,7 @@ def test_ninety_percent_intervals_cover_at_their_rate(model, n_channels):
         return {name: trace[name]["value"] for name in (*model.parameters(size), "data")}
 
     covered = {name: [] for name in model.parameters(size)}
-    for seed in range(RUNS):
+    for seed in range(runs):
         with computing_in():
             truth = jax.device_get(from_the_prior(jax.random.key(seed)))
         trials = ln.Trials(truth.pop("data").swapaxes(0, 1))
@@ -48,10 +56,11 @@ def test_ninety_percent_intervals_cover_at_their_rate(model, n_channels):
             # The truth's rank among 199 draws is uniform on 0 to 199.
             rank = (draws[0] < truth[name]).sum(0)
             covered[name].append(np.mean((rank >= 10) & (rank < 190)))
-    for name, shares in covered.items():
-        rate, error = np.mean(shares), np.std(shares, ddof=1) / np.sqrt(RUNS)
-        print(f"{name}: {rate:.3f} +- {error:.3f}")
-        assert abs(rate - 0.9) < 3 * error, name
+    if isinstance(model, ln.LDS):
+        del covered["dynamics_noise"]  # alignment holds it constant
+    rates = {name: (np.mean(shares), np.std(shares, ddof=1) / np.sqrt(runs)) for name, shares in covered.items()}
+    print(repr(model), *(f"{name}: {rate:.3f} +- {error:.3f}" for name, (rate, error) in rates.items()), sep="\n")
+    assert not [name for name, (rate, error) in rates.items() if not abs(rate - 0.9) < 3 * error]
 
 
 def test_default_nuts_converges_on_a_three_state_hmfa():
