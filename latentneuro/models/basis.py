@@ -13,7 +13,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..kernels.definite import whitener
 from .parameters import Covariance, Normal, Parameter, Params
@@ -21,7 +21,7 @@ from .parameters import Covariance, Normal, Parameter, Params
 LATENT_AXES = ("latent", "other_latent")
 _WEAKEST = 1e-3  # pivot, as a share of the strongest
 
-Pivots = Float[Array | np.ndarray, "latent channel"]  # a 1 in each row
+Pivots = Any  # (latent, channel), with a 1 in each row
 
 
 @dataclass(frozen=True)

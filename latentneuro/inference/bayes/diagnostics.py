@@ -117,7 +117,7 @@ def psis_loo(pointwise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def highest_pareto_k(n_draws: int) -> float:
-    """Above this, importance weights from so many draws cannot be trusted (Vehtari et al. 2024, and ArviZ)."""
+    """Above this, importance weights from so many draws cannot be trusted. It is ArviZ's `good_k`."""
     return min(1 - 1 / float(np.log10(n_draws)), 0.7)
 
 
