@@ -118,10 +118,11 @@ class Setup:
 
     def _check_fingerprint(self, saved: dict[str, list[float]]) -> None:
         found = self.model.fingerprint(self.size) if saved else {}
+        # JAX's special functions differ between its versions by about 1e-6.
         changed = [
             name
             for name, values in saved.items()
-            if len(found.get(name, ())) != len(values) or not np.allclose(found[name], values, rtol=1e-6)
+            if len(found.get(name, ())) != len(values) or not np.allclose(found[name], values, rtol=1e-4, atol=1e-4)
         ]
         if changed == ["prior"]:
             text = "The fit was made under other priors than this model's. Its answers stand; a new fit would differ."

@@ -391,3 +391,15 @@ def test_real_band_power_reaches_the_built_in_likelihood(data_folder):
     own, built_in = (ln.fit(model, x, progress=False) for model in (ln.HMM(3, vague), ln.GaussianHMM(3, "diag")))
     assert own.log_likelihood(x).sum() == pytest.approx(built_in.log_likelihood(x).sum(), abs=5)
     assert np.mean(np.array(own.states(x)) == built_in.states(x)) > 0.98
+
+
+def test_a_saved_fit_opens_where_the_densities_differ_by_a_librarys_error(fit):
+    content = fit._setup.to_content()
+
+    def saved_with(error):
+        density = [value + error for value in content["fingerprint"]["density"]]
+        return content | {"fingerprint": content["fingerprint"] | {"density": density}}
+
+    assert type(fit._setup).from_content(saved_with(2e-5), fit.model).channels == fit.channels
+    with pytest.raises(ln.InputError, match="another density"):
+        type(fit._setup).from_content(saved_with(0.01), fit.model)
