@@ -36,6 +36,12 @@ class Problem:
         check_request(model, trials)
         measured = data if isinstance(data, Dataset) else measure(trials)
         setup, used = set_up(model, measured)
+        if setup.subspace is not None:
+            try:
+                model.check(used.trials)
+            except InputError as error:
+                rank = f"The {trials.n_channels} channels have rank {used.trials.n_channels}, so only that many count."
+                raise InputError(f"{rank} {error}") from None
         return cls(setup, used, capacity or Capacity.of(used.trials), measured)
 
     @cached_property
@@ -82,15 +88,8 @@ class Problem:
 
 def set_up(model: Model, measured: Dataset) -> tuple[Setup, Dataset]:
     """The model on these data, and the data of the channels that it describes, in its units."""
-    used, subspace = measured, None
-    if fits_in_subspace(model, measured):
-        used, subspace = measured.reduced, measured.subspace
-        try:
-            model.check(used.trials)
-        except InputError as error:
-            rank = f"The {measured.trials.n_channels} channels have rank {used.trials.n_channels}"
-            raise InputError(f"{rank}, so only that many count. {error}") from None
-    setup = Setup.of(model, used.trials, used.scaling, subspace)
+    used = measured.reduced if fits_in_subspace(model, measured) else measured
+    setup = Setup.of(model, used.trials, used.scaling, None if used is measured else measured.subspace)
     return setup, replace(used, scaling=setup.scaling)
 
 

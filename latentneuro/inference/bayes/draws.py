@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from ..._support.compiling import outermost_jit
 from ...data.batch import Batch
-from ...models.base import Model
+from ...models.base import Model, Values
 from ...models.parameters import Params
 
 _MOST_DRAWS = 64  # in one call
@@ -31,6 +31,11 @@ def in_blocks(
         block = jax.tree.map(lambda leaf, rows=rows: leaf[rows], draws)
         found = _each(model, block, (batch, *more), count, function=function)
         yield jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], found)
+
+
+def joined(parts: list[Values], axis: int = 0) -> Values:
+    """Named arrays, each concatenated over the parts."""
+    return {name: np.concatenate([part[name] for part in parts], axis) for name in parts[0]}
 
 
 def log_likelihood(model: Model, params: Params, batch: Batch) -> Array:

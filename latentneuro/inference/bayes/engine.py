@@ -11,7 +11,7 @@ from ..._support.machine import check_memory, one_blas_thread
 from ..._support.progress import Advance
 from ...data.batch import Batch
 from ...errors import ABOUT_EM, InputError, Notice, check_count
-from ...models.base import Model, Values
+from ...models.base import Model
 from ...models.basis import Pivots
 from ...models.coordinates import Position
 from ...models.parameters import Params
@@ -22,7 +22,7 @@ from ..fitting import Engine
 from ..problem import Problem
 from ..result import Fit
 from .diagnostics import sampling_warnings
-from .draws import in_blocks, log_likelihood
+from .draws import in_blocks, joined, log_likelihood
 from .laplace import approximate
 from .posterior import Posterior
 from .target import Preconditioner, Target, constrain
@@ -116,7 +116,7 @@ class BayesianEngine(Engine):
         setup, model, lead, mode = problem.setup, target.model, found.white.shape[:2], start._float64()
         count, n_trials = lead[0] * lead[1], len(problem.trials)
         positions = np.array([preconditioner.place(white) for white in found.white.reshape(count, -1)])
-        draws = _joined(list(in_blocks(_constrained, model, positions, target.batch, target.pivots)))
+        draws = joined(list(in_blocks(_constrained, model, positions, target.batch, target.pivots)))
         scores = []
         for block in in_blocks(log_likelihood, model, draws, target.batch):
             scores.append(block[:, :n_trials])
@@ -140,10 +140,6 @@ class BayesianEngine(Engine):
 
 def _constrained(model: Model, position: Position, batch: Batch, pivots: Pivots | None) -> Params:
     return constrain(model, position, batch.size, pivots)
-
-
-def _joined(blocks: list[Values]) -> Values:
-    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
 
 def _on_device(tree: Any) -> Any:

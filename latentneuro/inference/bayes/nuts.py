@@ -19,6 +19,7 @@ from ..._support.progress import Advance, rounds
 from ...errors import check_choice, check_count, check_number
 from ...precision import computing_in
 from ..problem import Problem
+from .draws import joined
 from .engine import BayesianEngine, Samples
 from .target import Preconditioner, Target, potential_and_gradient
 
@@ -110,13 +111,9 @@ class NUTS(BayesianEngine):
         with ThreadPoolExecutor(min(len(states), usable_cores())) as pool:
             for _, count in rounds(total, _MOST_STEPS, growth=4):
                 states, records = map(list, zip(*pool.map(partial(sample, count=count), states), strict=True))
-                recorded.append(_joined(records, 0))
+                recorded.append(joined(records))
                 advance(count / total)
-        return _joined(recorded, 1)
-
-
-def _joined(records: list[Any], axis: int) -> dict[str, np.ndarray]:
-    return {name: np.concatenate([record[name] for record in records], axis) for name in records[0]}
+        return joined(recorded, 1)
 
 
 def _scatter(target: Target, preconditioner: Preconditioner, rng: np.random.Generator) -> ParamInfo:

@@ -86,7 +86,7 @@ class Posterior(Fit):
         if not average or method == "orthonormal_latents":
             return super()._evaluate(method, batch, *arguments, options=options)
         total, count = None, 0
-        for params in self._each_draw(_MOST_AVERAGED):
+        for params in self._spaced_draws():
             result = jax.device_get(compiled(model, method, params, batch, *arguments, options=options))
             total, count = result if total is None else jax.tree.map(np.add, total, result), count + 1
         return jax.tree.map(lambda leaf: leaf / count, total)
@@ -114,10 +114,10 @@ class Posterior(Fit):
         model = self._setup.standard_model
         return compiled(model, "simulate", self._picked(key), key, inputs, options=(n_times, n_trials))
 
-    def _each_draw(self, most: int) -> Iterator[Values]:
+    def _spaced_draws(self) -> Iterator[Values]:
         """One at a time, so that memory does not grow with their number and EM's compiled programs serve."""
         count = self._pointwise[..., 0].size
-        for index in np.linspace(0, count - 1, min(most, count)).round():
+        for index in np.linspace(0, count - 1, min(_MOST_AVERAGED, count)).round():
             yield self._draw(int(index))
 
     def _picked(self, key: Any) -> Values:

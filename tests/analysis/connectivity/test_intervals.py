@@ -22,16 +22,17 @@ def fits():
     return [posterior(seed, ln.SVI(steps=300, draws=100, restarts=1)) for seed in (0, 1)]
 
 
-def assert_quantiles(table, name, draws, probability=0.9):
+def assert_quantiles(table, name, draws, probability=0.9, atol=1e-4):
+    """The default tolerance is for measures that the test integrates on another grid."""
     expected = np.quantile(draws, [(1 - probability) / 2, 0.5, (1 + probability) / 2], axis=0).reshape(3, -1)
-    np.testing.assert_allclose(table[["lower", name, "upper"]].T, expected, atol=1e-4)
+    np.testing.assert_allclose(table[["lower", name, "upper"]].T, expected, atol=atol)
 
 
 def test_an_interval_holds_the_quantiles_of_the_measure_over_draws(fits):
     fit = fits[0][0]
     coefficients = fit.draws["coefficients"][0]
     table = connectivity.flow_spectrum(fit, [0.1], probability=0.8)
-    assert_quantiles(table, "pdc", ln.analysis.pdc(coefficients, [0.1], 1), 0.8)
+    assert_quantiles(table, "pdc", ln.analysis.pdc(coefficients, [0.1], 1), 0.8, atol=0)
     in_band = connectivity.dtf(coefficients, 0.1 + (np.arange(300) + 0.5) / 3000, 1).mean(-3)
     assert_quantiles(connectivity.flow(fit, measure="dtf", band=(0.1, 0.2)), "dtf", in_band)
     flows = ln.analysis.pdc(coefficients, EVERY_FREQUENCY, 1).mean(-3)
