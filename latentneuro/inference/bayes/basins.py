@@ -1,7 +1,7 @@
 """From the ends of EM's runs to the distinct modes that are worth sampling."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -35,6 +35,7 @@ class Basin:
     height: float  # its log-likelihood plus log prior, less those of the best optimum
     preconditioner: Preconditioner
     target: Target
+    summits: list[np.ndarray] = field(default_factory=list)  # the peaks that its chains found, in white coordinates
 
     @cached_property
     def log_multiplier(self) -> float:
@@ -52,8 +53,7 @@ class Basin:
     def around(self, white: np.ndarray, rng: np.random.Generator, most_dense: int, report: Callable) -> "Basin":
         """This basin, in coordinates that suit another of its points."""
         model, batch, _, pivots = self.target
-        params = jax.device_get(constrain(model, self.preconditioner.place(white), batch.size, pivots))
-        found = approximate(model, params, batch, rng, most_dense, report, False, pivots is not None)
+        found = approximate(model, self.params_at(white), batch, rng, most_dense, report, False, pivots is not None)
         return Basin(self.params, self.height, *found)
 
     def unpivoted(self, rng: np.random.Generator, most_dense: int, report: Callable) -> "Basin":
@@ -61,6 +61,16 @@ class Basin:
         model, batch = self.target[:2]
         found = approximate(model, self.params, batch, rng, most_dense, report, pivoted=False)
         return Basin(self.params, self.height, *found)
+
+    def params_at(self, white: np.ndarray) -> Values:
+        model, batch, _, pivots = self.target
+        return jax.device_get(constrain(model, self.preconditioner.place(white), batch.size, pivots))
+
+    def white_at(self, other: "Basin", white: np.ndarray) -> np.ndarray:
+        """A point of another basin, in this one's white coordinates."""
+        model, batch, _, pivots = self.target
+        params = _aligned(model, other.params_at(white), self.params, batch)
+        return self.preconditioner.whitened(np.asarray(unconstrain(model, params, batch.size, pivots)))
 
     def holds(self, params: Values) -> bool:
         """Whether the density falls by little on the straight way from this optimum to `params`."""

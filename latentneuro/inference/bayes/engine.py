@@ -31,6 +31,7 @@ from .target import Preconditioner, Target
 _START_SHARE, _END_SHARE = 0.1, 0.05  # of the progress bar
 _UNWEIGHED = Estimate(np.nan, np.inf, False)
 
+Start = np.ndarray | None  # a place in white coordinates, or None for the engine's own
 Weighed = list[tuple[list[Run], Estimate]]  # the runs and the evidence of each mode, heaviest first
 
 
@@ -70,15 +71,9 @@ class BayesianEngine(Engine):
 
     @abstractmethod
     def _explore(
-        self,
-        problem: Problem,
-        target: Target,
-        preconditioner: Preconditioner,
-        starts: Sequence[np.ndarray | None],
-        rng: np.random.Generator,
-        advance: Advance,
+        self, problem: Problem, basin: Basin, starts: Sequence[Start], rng: np.random.Generator, advance: Advance
     ) -> list[Samples]:
-        """One run for each of `starts`, which is a place in white coordinates or None for the engine's own."""
+        """One run for each of `starts`. Called where JAX is set to this engine's precision."""
 
     def _scouted(self, problem: Problem, basin: Basin, rng: np.random.Generator, advance: Advance) -> Basin:
         """The basin in other coordinates, if those at its optimum turn out not to serve."""
@@ -132,17 +127,23 @@ class BayesianEngine(Engine):
                 runs += self._runs(problem, self._scouted(problem, basin, rng, own), [None] * count, rng, own)
         found = self._weighed(problem, runs, [], rng, advance)
         heaviest = found[0][0]
-        if (lacking := self._n_runs - len(heaviest)) > 0:
-            starts = list(rng.choice(heaviest[0].samples.white, lacking))
-            runs += self._runs(problem, heaviest[0].basin, starts, rng, advance)
+        home, *others = dict.fromkeys(run.basin for run in heaviest)
+        starts = list(rng.choice(heaviest[0].samples.white, max(self._n_runs - len(heaviest), 0)))
+        if others and any(len(basin.summits) > 1 for basin in (home, *others)):
+            # Chains that began apart and met have each had to stumble on the mode's peaks. New ones know them all.
+            home.summits.extend(home.white_at(basin, summit) for basin in others for summit in basin.summits)
+            starts += [home.white_at(run.basin, run.samples.white[-1]) for run in heaviest[: self._n_runs]]
+            runs = [run for run in runs if run not in heaviest]
+        if starts:
+            runs += self._runs(problem, home, starts, rng, advance)
             found = self._weighed(problem, runs, found, rng, advance)
         return found
 
     def _runs(
-        self, problem: Problem, basin: Basin, starts: Sequence[Any], rng: np.random.Generator, advance: Advance
+        self, problem: Problem, basin: Basin, starts: Sequence[Start], rng: np.random.Generator, advance: Advance
     ) -> list[Run]:
         with computing_in(self.precision), part_of(advance, 1 - _END_SHARE) as own:
-            found = self._explore(problem, *self._in_precision(problem, basin), starts, rng, own)
+            found = self._explore(problem, basin, starts, rng, own)
         share = _END_SHARE / len(found)
         return [Run(basin, each, Scored.at(basin, each.white, lambda done: advance(share * done))) for each in found]
 

@@ -17,7 +17,7 @@ _SAME = 2.0  # standard deviations between two summits
 _FLAT = 0.5  # the longest gradient at a summit
 _MOST_CLIMBS = 40
 _MOST_TRIES = 12  # of a chain at one stop
-_PATIENCE = 150  # tries without a hop, or a sixth as many climbs without an end
+_PATIENCE = 150  # tries that each new summit or hop earns, or a sixth as many climbs without an end
 
 
 @dataclass
@@ -31,12 +31,12 @@ class Summits:
     at: Callable[[np.ndarray], ParamInfo]
     rng: np.random.Generator
     places: list[np.ndarray] = field(default_factory=list)
-    _refused: int = 0
+    _tries_left: int = _PATIENCE
     _lost: int = 0
 
     @property
     def useful(self) -> bool:
-        return len(self.places) > 1 and self._refused < _PATIENCE
+        return len(self.places) > 1 and self._tries_left > 0
 
     def look(self, white: np.ndarray) -> None:
         """Climb from a place, and keep the summit if it is new."""
@@ -58,7 +58,8 @@ class Summits:
             self._lost = 0
         elif np.isfinite(end.fun) and np.linalg.norm(end.jac) < _FLAT:
             self.places.append(end.x.astype(white.dtype))
-            self._refused = self._lost = 0
+            self._tries_left = max(self._tries_left, _PATIENCE)
+            self._lost = 0
         else:
             self._lost += 1
 
@@ -70,12 +71,13 @@ class Summits:
             place = now.z + self.places[there] - self.places[here]
             if here == there:
                 continue
-            self._refused += 1
+            self._tries_left -= 1
             if self._nearest(place) == there:
                 proposed = self.at(place)
                 rise = proposed.potential_energy - now.potential_energy
                 if rise < self.rng.exponential() and np.isfinite(proposed.z_grad).all():
-                    now, self._refused = proposed, 0
+                    now = proposed
+                    self._tries_left += _PATIENCE
         return now
 
     def _nearest(self, place: np.ndarray) -> int:

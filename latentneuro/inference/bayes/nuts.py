@@ -21,7 +21,7 @@ from ...precision import computing_in
 from ..problem import Problem
 from .basins import Basin
 from .draws import joined
-from .engine import BayesianEngine
+from .engine import BayesianEngine, Start
 from .hops import Summits
 from .optima import Effort
 from .runs import Samples
@@ -35,6 +35,7 @@ _DEEP = 40  # gradients an iteration
 _MOST_MOVES, _CHEAPER = 2, 0.7
 _DRAWS_A_SEARCH, _MOST_SEARCHES = 650, 6
 _HOP, _LOOK = 10, 50  # iterations between tries to hop, and between climbs to the nearest summit
+_INFORMED_HOP = 2  # for chains that know the summits from the start
 _CLEAR_RATIO = 1.8  # between two variances
 
 
@@ -100,15 +101,9 @@ class NUTS(BayesianEngine):
         return replace(self, chains=chains, draws=min(max(draws, _FEWEST_FOR_A_SCORE), self.draws))
 
     def _explore(
-        self,
-        problem: Problem,
-        target: Target,
-        preconditioner: Preconditioner,
-        starts: Sequence[np.ndarray | None],
-        rng: np.random.Generator,
-        advance: Advance,
+        self, problem: Problem, basin: Basin, starts: Sequence[Start], rng: np.random.Generator, advance: Advance
     ) -> list[Samples]:
-        record = self._record(target, preconditioner, starts, self.warmup + self.draws, rng, advance)
+        record = self._record(problem, basin, starts, self.warmup + self.draws, rng, advance)
         record["reached_max_treedepth"] = record["n_steps"] >= 2**self.max_depth - 1
         kept = [{name: values[chain, self.warmup :] for name, values in record.items()} for chain in range(len(starts))]
         return [Samples(own.pop("white"), history, own, []) for own, history in zip(kept, record["lp"], strict=True)]
@@ -119,11 +114,9 @@ class NUTS(BayesianEngine):
         So one short chain goes ahead. If its trees are deep, other coordinates are tried too.
         """
 
-        def scout(basin: Basin, start: np.ndarray | None) -> tuple[float, np.ndarray]:
+        def scout(basin: Basin, start: Start) -> tuple[float, np.ndarray]:
             with computing_in(self.precision):
-                on_device = self._in_precision(problem, basin)
-                start = None if start is None else start.astype(self.precision)
-                record = self._record(*on_device, [start], _SCOUTING, rng, lambda share: advance(0))
+                record = self._record(problem, basin, [start], _SCOUTING, rng, lambda share: advance(0))
             return record["n_steps"][0, _SCOUTING // 2 :].mean(), record["white"][0, -1].astype(float)
 
         if self.warmup < 2 * _SCOUTING:
@@ -145,9 +138,9 @@ class NUTS(BayesianEngine):
 
     def _record(
         self,
-        target: Target,
-        preconditioner: Preconditioner,
-        starts: Sequence[np.ndarray | None],
+        problem: Problem,
+        basin: Basin,
+        starts: Sequence[Start],
         total: int,
         rng: np.random.Generator,
         advance: Advance,
@@ -155,8 +148,12 @@ class NUTS(BayesianEngine):
         """The first `total` iterations of a chain from each start, as arrays `(chain, iteration, ...)`."""
         vectorised = jax.default_backend() != "cpu" if self.vectorise is None else self.vectorise
         shape, accept = _Shape(self.warmup, self.max_depth, bool(vectorised)), float(self.target_accept)
+        target, preconditioner = self._in_precision(problem, basin)
         on_host = jax.device_get(preconditioner)
-        places = [_scatter(target, on_host, rng) if start is None else _at(target, on_host, start) for start in starts]
+        at = partial(_at, target, on_host)
+        places = [
+            _scatter(target, on_host, rng) if start is None else at(start.astype(self.precision)) for start in starts
+        ]
         states = [_begin(place, rng.integers(2**31), shape) for place in places]
         if vectorised:
             # Spare chains cost a batch little, and another size of batch would compile again.
@@ -170,14 +167,17 @@ class NUTS(BayesianEngine):
                 for name, v in record.items()
             }
 
-        summits, recorded, done = Summits(partial(_at, target, on_host), rng.spawn(1)[0]), [], 0
+        summits, recorded, done = Summits(at, rng.spawn(1)[0]), [], 0
+        for known in basin.summits:
+            summits.look(known.astype(self.precision))
+        hop = _INFORMED_HOP if summits.useful else _HOP
         # NumPyro can trace in one thread only, so the program is compiled before the others start.
         sample(states[0], 0)
         with ThreadPoolExecutor(min(len(states), usable_cores())) as pool:
             for first, length in rounds(total, _MOST_STEPS, growth=4):
                 # The length of a round depends on the clock, and the stops must not.
                 while done < first + length:
-                    apart = _HOP if summits.useful else _LOOK
+                    apart = hop if summits.useful else _LOOK
                     count = min(first + length - done, apart - done % apart)
                     states, records = map(list, zip(*pool.map(partial(sample, count=count), states), strict=True))
                     recorded.append(joined(records))
@@ -185,9 +185,10 @@ class NUTS(BayesianEngine):
                     if done % _LOOK == 0 and done < total:
                         for white in joined(recorded[-_HOP:], 1)["white"][:, -_HOP:].mean(1):
                             summits.look(white)
-                    if done % _HOP == 0 and summits.useful:
+                    if done % hop == 0 and summits.useful:
                         states = [_hopped(state, summits) for state in states]
                     advance(count / total)
+        basin.summits[:] = summits.places
         return joined(recorded, 1)
 
 

@@ -20,7 +20,8 @@ from ...data.batch import Batch, Capacity
 from ...errors import Notice, check_choice, check_count, check_number
 from ...models.parameters import Params
 from ..problem import Problem
-from .engine import BayesianEngine
+from .basins import Basin
+from .engine import BayesianEngine, Start
 from .optima import Effort
 from .runs import Samples
 from .target import Preconditioner, Target
@@ -93,14 +94,9 @@ class SVI(BayesianEngine):
         return replace(self, steps=min(max(int(effort * self.steps), _FEWEST_FOR_A_SCORE), self.steps))
 
     def _explore(
-        self,
-        problem: Problem,
-        target: Target,
-        preconditioner: Preconditioner,
-        starts: Sequence[np.ndarray | None],
-        rng: np.random.Generator,
-        advance: Advance,
+        self, problem: Problem, basin: Basin, starts: Sequence[Start], rng: np.random.Generator, advance: Advance
     ) -> list[Samples]:
+        target, preconditioner = self._in_precision(problem, basin)
         target = target._replace(batch=self._minibatches(problem, target.batch, rng))
         guide, seed = self._first_guide(preconditioner, rng), rng.integers(2**31)
         state = guide, _fresh_moments(guide, self.optimiser)
