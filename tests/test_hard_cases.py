@@ -190,4 +190,4 @@ def test_em_and_the_gradient_export_for_cuda(case, precision):
     data = case.data()
     if precision == "float32":
         data[0][2, 1] = np.nan
-    suite.gpu(suite_of(case, data), precision)
+    suite.gpu(suite_of(case, data), precision, "parallel" if precision == "float32" else "sequential")

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from .device import on_a_cpu
 from .lapack import without_batched_lapack
 
 # XLA's older CPU code generator compiles these programs about a third sooner, and they run no slower.
@@ -29,7 +30,7 @@ def outermost_jit(function: Callable[..., Any], **settings: Any) -> Callable[...
 @cache
 def _options() -> dict[str, Any] | None:
     """The options, if this device and this version of XLA take them."""
-    if jax.default_backend() != "cpu":
+    if not on_a_cpu():
         return None
     try:
         jax.jit(lambda: None).lower().compile(_CPU_OPTIONS)  # type: ignore[arg-type]

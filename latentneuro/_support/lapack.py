@@ -13,16 +13,19 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from .device import device, on_a_cpu
+
 _FACTORISATIONS = {"cholesky", "triangular_solve", "lu", "eigh", "svd", "qr"}
 
 
 def without_batched_lapack(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function about to be jitted. It acts on a CPU, if an argument holds something that is `_users_code`."""
+    """For a function about to be jitted. It acts on a CPU, on `_users_code` and on work shaped for an accelerator."""
 
     @wraps(function)
     def guarded(*arguments: Any, **keywords: Any) -> Any:
         parts = jax.tree.leaves(arguments, is_leaf=lambda part: hasattr(part, "_users_code"))
-        if jax.default_backend() != "cpu" or not any(getattr(part, "_users_code", False) for part in parts):
+        batched = device().wide or any(getattr(part, "_users_code", False) for part in parts)
+        if not (batched and on_a_cpu()):
             return function(*arguments, **keywords)
         program, shapes = jax.make_jaxpr(lambda: function(*arguments, **keywords), return_shape=True)()
         return jax.tree.unflatten(jax.tree.structure(shapes), core.jaxpr_as_fun(_rewritten(program))())

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.machine import check_memory
+from .._support.memory import check_memory
 from ..errors import InputError, check_number, listed, warn
 from .counting import Windows, bin_of, in_windows
 from .stretches import as_parts, point_out_pauses, shared_out

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support.machine import check_memory
+from .._support.memory import check_memory
 from .._support.summary import Summarised
 from ..errors import InputError, check_number, listed, warn
 from .chunks import pieces

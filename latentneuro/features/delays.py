@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from .._support.machine import check_memory
+from .._support.memory import check_memory
 from ..data.chunks import release
 from ..data.convert import as_trials
 from ..data.scaling import Scaling

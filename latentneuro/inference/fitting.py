@@ -7,6 +7,7 @@ from pkgutil import resolve_name
 from typing import Any, ClassVar
 
 from .._support.config import call_with
+from .._support.device import SCANS
 from .._support.progress import Advance, progress_bar
 from ..data.convert import as_trials
 from ..errors import InputError, check_choice, check_count, listed, warn
@@ -25,6 +26,7 @@ class Engine(ABC):
     """A way to fit any model. It holds settings only."""
 
     precision: str = "float64"
+    scan: str = "auto"
 
     # NumPyro keeps one stack of handlers for the whole process, so engines that trace a program cannot share it.
     thread_safe: ClassVar[bool] = False
@@ -32,6 +34,7 @@ class Engine(ABC):
 
     def __post_init__(self) -> None:
         check_choice("precision", self.precision, PRECISIONS)
+        check_choice("scan", self.scan, SCANS)
 
     @abstractmethod
     def run(self, problem: Problem, seed: int, advance: Advance) -> Fit:
@@ -46,7 +49,10 @@ class Engine(ABC):
 
     def describe(self) -> dict[str, Any]:
         """The settings as plain data, as an engine's TOML file holds them."""
-        return {"method": type(self).__name__.lower(), **dataclasses.asdict(self)}
+        settings = {
+            name: value for name, value in dataclasses.asdict(self).items() if (name, value) != ("scan", "auto")
+        }
+        return {"method": type(self).__name__.lower(), **settings}
 
 
 def fit(model: Model, trials: Any, method: str | Engine = "em", seed: int = 0, *, progress: bool = True) -> Fit:

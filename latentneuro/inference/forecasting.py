@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._support.machine import check_memory, memory_limit, one_blas_thread
+from .._support.machine import one_blas_thread
+from .._support.memory import check_memory, memory_limit
 from .._support.summary import Summarised, shown
 from ..data.batch import Capacity
 from ..data.dataset import Dataset
@@ -180,7 +181,7 @@ def _within_memory(
     per_sample, held = bytes_needed(setup.model, setup.size, 1) - fixed, fixed + each + 32 * n_values
     least = held + per_sample * min(_SHORTEST_PAST + setup.model.context, int(trials.lengths.max()))
     work = f"Forecasting {n_steps:,} steps of {len(trials):,} trials by {n_draws:,} draws"
-    check_memory(work, least, "Ask for fewer steps, draws or trials")
+    check_memory(work, least, "Ask for fewer steps, draws or trials", on_device=True)
     most = int((memory_limit() - held) // per_sample)
     if not (long := trials.lengths > most).any():
         return trials, []

@@ -12,7 +12,7 @@ import scipy
 from jaxtyping import Array, Float
 
 from .._support.compiling import outermost_jit
-from .._support.machine import check_memory
+from .._support.memory import check_memory
 from ..data.batch import Batch, Capacity, group_codes
 from ..data.trials import Trials
 from ..errors import warn

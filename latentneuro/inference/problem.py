@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.machine import check_memory, memory_limit
+from .._support.memory import check_memory, memory_limit
 from ..data.batch import Batch, Capacity, Size
 from ..data.chunks import pieces
 from ..data.dataset import Dataset, measure
@@ -170,7 +170,7 @@ def check_size(model: Model, size: Size, lengths: np.ndarray, *, in_parts: bool)
     if in_parts and isinstance(model, DiscreteStateModel):
         least = min(least, bytes_needed(model, size, _SMALLEST_PIECE) + _smoothing_bytes(model, size, lengths.max()))
     work = f"Fitting {model!r} to {lengths.sum():,} samples of {size.n_channels:,} channels"
-    check_memory(work, least, "Use a smaller model, shorter trials, wider bins or fewer channels")
+    check_memory(work, least, "Use a smaller model, shorter trials, wider bins or fewer channels", on_device=True)
     return min(needed, memory_limit())
 
 

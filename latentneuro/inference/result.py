@@ -1,7 +1,7 @@
 """Fit: what every engine returns, and everything that can be asked of it."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import Any, ClassVar
@@ -11,7 +11,8 @@ import numpy as np
 
 from .._support.archive import restored_warnings, saved_warnings, write_archive
 from .._support.files import PathLike
-from .._support.machine import check_memory, memory_limit, one_blas_thread
+from .._support.machine import one_blas_thread
+from .._support.memory import check_memory, memory_limit, within_memory
 from .._support.summary import Summarised, shown
 from ..data.batch import Batch, Capacity, Layout, group_codes
 from ..data.clock import label_text
@@ -35,7 +36,8 @@ class Fit(Summarised):
     """A fitted model. Methods that take trials accept whatever `ln.fit` does, and answer in the data's units.
 
     Attributes:
-        history: The objective at each iteration. For EM, the log-likelihood plus the log prior.
+        history: The objective at each iteration. For EM, the log-likelihood plus the log prior, which stochastic EM
+            estimates from that iteration's minibatches.
         converged: Whether the engine met its own criterion.
         method: The engine's settings and the seed.
         warnings: What needed a look when it was fitted. Each is a string with a `kind`.
@@ -187,7 +189,7 @@ class Fit(Summarised):
         if setup.embedding is not None:
             raise Unsupported(f"{self.model!r} describes overlapping windows, from which no signal can be sampled.")
         needed = 8 * n_trials * n_times * (4 * setup.size.n_channels + self.model.values_per_sample(setup.size))
-        check_memory(f"Sampling {n_trials:,} trials of {n_times:,} samples", needed, "Ask for fewer")
+        check_memory(f"Sampling {n_trials:,} trials of {n_times:,} samples", needed, "Ask for fewer", on_device=True)
         shape = n_trials, n_times, setup.size.n_inputs
         if inputs is not None and np.shape(inputs) != shape:
             raise InputError(f"inputs has shape {np.shape(inputs)}, but (n_trials, n_times, n_inputs) is {shape}.")
@@ -267,12 +269,18 @@ class Fit(Summarised):
         given = self.model.start
         return params | {name: np.broadcast_to(given[name], params[name].shape).copy() for name in self.model.frozen}
 
-    def _batches(self, trials: Trials, capacity: Capacity | None) -> Iterable[tuple[Any, Layout]]:
-        trials = self._setup.modelled(trials)
-        if bytes_needed(self.model, self._setup.size, int(trials.lengths.sum())) <= memory_limit():
-            return [self._setup.batch(trials, capacity)]
-        # A trial in pieces is scored at one set of parameters, so a fit with draws cannot use that.
-        return Chunks(self._setup, trials, cut_trials=type(self) is Fit)
+    def _over_batches(self, work: Callable[[Any, Layout], Any], trials: Trials, capacity: Capacity | None) -> list[Any]:
+        """`work(batch, layout)` for all the trials at once, or in parts if the memory does not hold them."""
+        setup, trials = self._setup, self._setup.modelled(trials)
+        needed = bytes_needed(self.model, setup.size, int(trials.lengths.sum()))
+
+        def attempt() -> list[Any]:
+            if needed <= memory_limit():
+                return [work(*setup.batch(trials, capacity))]
+            # A trial in pieces is scored at one set of parameters, so a fit with draws cannot use that.
+            return [work(*chunk) for chunk in Chunks(setup, trials, cut_trials=type(self) is Fit)]
+
+        return within_memory(attempt, needed)
 
     @computing_in()
     @one_blas_thread()
@@ -284,11 +292,11 @@ class Fit(Summarised):
             if not new.all():
                 scores[~new] = self._log_likelihood(trials[~new])
             return scores
-        parts = [
-            np.asarray(self._standard_log_likelihood(batch))[: len(layout.lengths)]
-            for batch, layout in self._batches(trials, capacity)
-        ]
-        return np.concatenate(parts) + self._setup.scaling.log_jacobian(trials)
+
+        def score(batch: Batch, layout: Layout) -> np.ndarray:
+            return np.asarray(self._standard_log_likelihood(batch))[: len(layout.lengths)]
+
+        return np.concatenate(self._over_batches(score, trials, capacity)) + self._setup.scaling.log_jacobian(trials)
 
     def _log_likelihoods(self, trials: Trials, capacity: Capacity | None = None) -> np.ndarray:
         """The log density of each trial under each draw, `(draws, trials)`. A point is one draw."""
@@ -296,8 +304,10 @@ class Fit(Summarised):
 
     @computing_in()
     def _per_trial(self, method: str, trials: Trials, capacity: Capacity | None = None) -> np.ndarray:
-        batches = self._batches(trials, capacity)
-        return np.concatenate([np.asarray(self._evaluate(method, batch))[: len(at.lengths)] for batch, at in batches])
+        def answer(batch: Batch, layout: Layout) -> np.ndarray:
+            return np.asarray(self._evaluate(method, batch))[: len(layout.lengths)]
+
+        return np.concatenate(self._over_batches(answer, trials, capacity))
 
     @computing_in()
     @one_blas_thread()
@@ -315,11 +325,10 @@ class Fit(Summarised):
             trials = trials.replace(data=[np.roll(array, embedding.lags, axis=0) for array in trials.arrays])
 
         def answers(fit: Fit, trials: Trials) -> list[np.ndarray]:
-            return [
-                values
-                for batch, layout in fit._batches(trials, capacity)
-                for values in layout.unpack(fit._evaluate(method, batch, *arguments, **how))
-            ]
+            def answer(batch: Batch, layout: Layout) -> list[np.ndarray]:
+                return layout.unpack(fit._evaluate(method, batch, *arguments, **how))
+
+            return [values for part in fit._over_batches(answer, trials, capacity) for values in part]
 
         if causal or method not in _ADAPTED or not (new := self._newcomers(trials)).any():
             return answers(self, trials)
@@ -356,7 +365,8 @@ class Fit(Summarised):
     def _method_summary(self) -> str:
         if not len(self.history):
             return self.method.get("method", "parameters given")
-        return f"EM, {'converged' if self.converged else 'stopped'} after {len(self.history)} iterations"
+        kind = f"stochastic EM in minibatches of {size:,}" if (size := self.method.get("minibatch")) else "EM"
+        return f"{kind}, {'converged' if self.converged else 'stopped'} after {len(self.history)} iterations"
 
 
 def _key(seed: int) -> Any:

@@ -3,19 +3,23 @@
 `log_evidence[t, k, lane]` is log p(x_t | z_t = k). Everything here runs on `filter.forward_filter`.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.nn import logsumexp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .filter import filter_step, forward_filter
+from .._support.device import chunk_length
+from .chunks import in_chunks
+from .filter import Step, filter_step, forward_filter
 
 PerState = Float[Array, "time state lanes"]
 Flags = Bool[Array, "time lanes"]
+LOG_ZERO = -1e30  # stands for log 0, so that a state which cannot be reached still has finite weights
 
 
 class ChainTables(eqx.Module):
@@ -127,7 +131,7 @@ def filter_logs(dynamics: ChainTables, log_evidence: PerState, first: Flags, val
     table = dynamics.log_transitions
     belief = LogCategorical(dynamics.log_initial, None if dynamics.varying else table, best)
     evidence = (jnp.where(valid[:, None], log_evidence, 0), table if dynamics.varying else None)
-    return forward_filter(belief, evidence, first | ~valid, keep=lambda step: step.filtered)[1]
+    return _run(belief, evidence, first | ~valid, lambda step: step.filtered)
 
 
 def is_last(first: Flags, valid: Flags) -> Flags:
@@ -160,6 +164,42 @@ def _likelihood_backward(n_trials: int, saved: tuple, cotangent: Array) -> tuple
 trial_log_likelihood.defvjp(_likelihood_forward, _likelihood_backward)
 
 
+def _run(
+    belief: Categorical | LogCategorical,
+    evidence: tuple,
+    first: Flags,
+    keep: Callable[[Step], PyTree],
+    reverse: bool = False,
+) -> Any:
+    """The filter, along time or in chunks. A stretch holds where each earlier state leads, and its log likelihood."""
+    n_times, n_states, n_lanes = evidence[0].shape
+    if (length := chunk_length(n_times, n_states**2 * n_lanes)) is None:
+        return forward_filter(belief, evidence, first, reverse=reverse, keep=keep)[1]
+    logs = isinstance(belief, LogCategorical)
+    # Every state keeps a trace of weight, so that a start from one that leads nowhere stays finite.
+    own, trace = jnp.eye(n_states, dtype=bool)[..., None], jnp.finfo(evidence[0].dtype).tiny ** 0.5
+    certain = (jnp.where(own, 0, LOG_ZERO) if logs else jnp.where(own, 1, trace)).astype(evidence[0].dtype)
+
+    def extend(stretch: tuple[Array, Array], steps: tuple) -> tuple[Array, Array]:
+        def run(state: Array) -> tuple[Array, Array]:
+            return forward_filter(belief, *steps, state=state, keep=lambda step: step.log_normaliser)
+
+        ends, log_normaliser = jax.vmap(run)(stretch[0])
+        return ends, stretch[1] + log_normaliser.sum(1)
+
+    def join(early: tuple[Array, Array], late: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The later stretch acts as one step: its likelihoods are the evidence, and its ends the transitions."""
+        scale = late[1] - late[1].max(0)
+        step, moving = (scale if logs else jnp.exp(scale), late[0]), belief._replace(transitions=None)
+        between, gain = jax.vmap(lambda state: moving.update(state, step))(early[0])
+        return jax.vmap(lambda state: moving.predict(state, step))(between), early[1] - early[1].max(0) + gain
+
+    def resume(before: tuple[Array, Array], steps: tuple) -> PyTree:
+        return forward_filter(belief, *steps, state=before[0][0], keep=keep)
+
+    return in_chunks((certain, 0 * certain[0]), extend, join, resume, (evidence, first), length, reverse=reverse)[1]
+
+
 def _problem(
     log_initial: Array, table: Array, log_evidence: Array, valid: Array, sparse: bool
 ) -> tuple[Categorical | LogCategorical, tuple, Array]:
@@ -178,7 +218,7 @@ def _forward(dynamics: ChainTables, log_evidence: Array, first: Array, valid: Ar
     belief, evidence, peak = _problem(
         dynamics.log_initial, dynamics.log_transitions, log_evidence, valid, dynamics.sparse
     )
-    filtered, log_normaliser = forward_filter(belief, evidence, first | ~valid, keep=lambda step: step[1:])[1]
+    filtered, log_normaliser = _run(belief, evidence, first | ~valid, lambda step: step[1:])
     return filtered, jnp.where(valid, log_normaliser + peak, 0)
 
 
@@ -191,7 +231,7 @@ def _backward(
     flat = jnp.zeros_like(dynamics.log_initial)
     belief, evidence, _ = _problem(flat, reversed_table, log_evidence, valid, dynamics.sparse)
     # future is proportional to p(x_>t | z_t), and onward to p(x_>=t | z_t).
-    future, onward = forward_filter(belief, evidence, last, reverse=True, keep=lambda step: step[:2])[1]
+    future, onward = _run(belief, evidence, last, lambda step: step[:2], reverse=True)
 
     weights = jnp.where(valid, weights, 0)
     moving = jnp.where(last, 0, weights)[:-1]

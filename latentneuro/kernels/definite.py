@@ -15,6 +15,8 @@ from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from .._support.device import device
+
 Matrices = Float[Array, "*batch n n"]
 _LARGEST_UNROLLED = 6
 
@@ -25,7 +27,7 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     @custom_vmap
     def call(*matrices: Array) -> Any:
         lead = matrices[0].shape[:-2]
-        if math.prod(lead) <= 1 or jax.default_backend() != "cpu":
+        if math.prod(lead) <= 1 or device().wide:
             return function(*matrices)
         flat = jax.lax.map(
             lambda each: function(*each), [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]

@@ -11,8 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._support.device import chunk_length
+from .chunks import in_chunks
 from .filter import forward_filter
-from .gaussian import Gaussian, Observation, Transition, predict, update_covariance, update_mean
+from .gaussian import Gaussian, Observation, System, Transition, predict, update_covariance, update_mean
+from .stretches import Stretch, StretchBelief, join
 
 
 class Samples(NamedTuple):
@@ -49,16 +52,23 @@ class DriftBelief(NamedTuple):
         innovation = Innovation(jnp.zeros_like(targets), evidence.noise, jnp.zeros_like(regressors))
         return Tracked(Gaussian(mean, self.spread * _identity(regressors)), innovation)
 
+    def system(self, evidence: Samples) -> System:
+        """One step, as a linear Gaussian model."""
+        one, white = jnp.ones((1, 1, 1), evidence.targets.dtype), jax.lax.rsqrt(evidence.noise)
+        scale = jnp.log(white) - 0.5 * jnp.log(2 * jnp.pi)
+        return System(
+            self.start(evidence).coefficients,
+            Transition(one, 0 * one[0], self.drift * _identity(evidence.regressors)),
+            Observation(white * evidence.regressors[None, :, None], white * evidence.targets[None], scale),
+        )
+
     def predict(self, state: Tracked, evidence: Samples) -> Tracked:
-        one = jnp.ones((1, 1, 1), evidence.targets.dtype)
-        walk = Transition(one, 0 * one[0], self.drift * _identity(evidence.regressors))
-        return state._replace(coefficients=predict(state.coefficients, walk))
+        return state._replace(coefficients=predict(state.coefficients, self.system(evidence).transition))
 
     def update(self, state: Tracked, evidence: Samples) -> tuple[Tracked, Array]:
         """The log normaliser is that of independent targets with unit noise."""
         white, (mean, covariance) = jax.lax.rsqrt(evidence.noise), state.coefficients
-        scale = jnp.log(white) - 0.5 * jnp.log(2 * jnp.pi)
-        observation = Observation(white * evidence.regressors[None, :, None], white * evidence.targets[None], scale)
+        observation = self.system(evidence).observation
         covariance, gain = update_covariance(covariance, observation.readout)
         updated, log_normaliser = update_mean(mean, gain, observation)
         variance = evidence.noise / gain.whitener[0, 0, 0] ** 2
@@ -86,7 +96,22 @@ class Sensitivity(NamedTuple):
 
 def track(belief: DriftBelief, samples: Samples, keep: Callable[[Tracked], PyTree]) -> PyTree:
     """Filter, and store what `keep` takes from each step."""
-    return forward_filter(belief, samples, samples.first, keep=lambda step: keep(step.filtered))[1]
+
+    def run(samples: Samples, state: Tracked | None = None) -> tuple[Tracked, PyTree]:
+        return forward_filter(belief, samples, samples.first, state=state, keep=lambda step: keep(step.filtered))
+
+    if (length := _chunk_length(samples)) is None:
+        return run(samples)[1]
+    opening = jax.tree.map(lambda leaf: leaf[0], samples)
+
+    def extend(stretch: Stretch, samples: Samples) -> Stretch:
+        summary = StretchBelief(belief.system)
+        return forward_filter(summary, samples, samples.first, state=stretch, keep=lambda step: None)[0]
+
+    def resume(before: Stretch, samples: Samples) -> tuple[Tracked, PyTree]:
+        return run(samples, belief.start(opening)._replace(coefficients=Gaussian(before.drive, before.covariance)))
+
+    return in_chunks(Stretch.empty(_identity(opening.regressors)), extend, join, resume, samples, length)[1]
 
 
 def sensitivities(
@@ -99,17 +124,12 @@ def sensitivities(
         the variance that is added to the coefficients there; and the same for the variance of its noise.
     """
 
-    def retreat(carry: tuple[Evidence, Evidence], now: tuple) -> tuple:
-        (later, total), (sample, innovation, weight) = carry, now
+    def read(later: Evidence, sample: Samples, innovation: Innovation, weight: Array) -> tuple:
         evidence, noise = _take_in(later, sample, innovation)
-        total = jax.tree.map(lambda old, new: old + weight * sample.first * new, total, evidence)
         step = Sensitivity((evidence.score**2).sum(), jnp.trace(evidence.information))
-        return (_unless_first(evidence, sample), total), (step, noise)
+        return jax.tree.map(lambda leaf: weight * sample.first * leaf, evidence), (step, noise)
 
-    nothing = _no_evidence(samples)
-    step: Sensitivity
-    noise: Sensitivity
-    (_, total), (step, noise) = jax.lax.scan(retreat, (nothing, nothing), (samples, innovations, weights), reverse=True)
+    total, (step, noise) = _backward(read, samples, innovations, weights)
     return total, step, noise
 
 
@@ -120,15 +140,63 @@ def marginals(belief: DriftBelief, samples: Samples, causal: bool) -> tuple[Arra
             belief, samples, lambda now: (now.coefficients.mean, now.coefficients.covariance[..., 0].diagonal())
         )
 
-    def retreat(later: Evidence, now: tuple[Samples, Tracked]) -> tuple:
-        sample, ((mean, covariance), innovation) = now
-        covariance = covariance[..., 0]
+    def read(later: Evidence, sample: Samples, innovation: Innovation, filtered: Gaussian) -> tuple:
+        covariance = filtered.covariance[..., 0]
         variance = covariance.diagonal() - (covariance @ later.information * covariance).sum(1)
-        smoothed = mean + covariance @ later.score, jnp.maximum(variance, 0)
-        return _unless_first(_take_in(later, sample, innovation)[0], sample), smoothed
+        return None, (filtered.mean + covariance @ later.score, jnp.maximum(variance, 0))
 
     filtered = track(belief, samples, lambda now: now)
-    return jax.lax.scan(retreat, _no_evidence(samples), (samples, filtered), reverse=True)[1]
+    return _backward(read, samples, filtered.innovation, filtered.coefficients)[1]
+
+
+def _backward(read: Callable[..., tuple], samples: Samples, innovations: Innovation, others: PyTree) -> tuple:
+    """`read(the later evidence, each step's arguments)` gives something to add up, and something to keep."""
+    nothing, steps = _no_evidence(samples), (samples, innovations, others)
+    term = jax.eval_shape(read, nothing, *jax.tree.map(lambda leaf: leaf[0], steps))[0]
+
+    def run(later: Evidence, steps: tuple, reverse: bool = False) -> tuple[PyTree, PyTree]:
+        def retreat(carry: tuple, now: tuple) -> tuple:
+            (later, total), (sample, innovation, _) = carry, now
+            term, kept = read(later, *now)
+            return (
+                _unless_first(_take_in(later, sample, innovation)[0], sample),
+                jax.tree.map(jnp.add, total, term),
+            ), kept
+
+        kept: PyTree
+        (_, total), kept = jax.lax.scan(retreat, (later, jax.tree.map(jnp.zeros_like, term)), steps, reverse=reverse)
+        return total, kept
+
+    if (length := _chunk_length(samples)) is None:
+        return run(nothing, steps, reverse=True)
+
+    # A stretch holds its own evidence, and the matrix by which it passes on that of later samples.
+    def extend(stretch: tuple[Evidence, Array], steps: tuple) -> tuple[Evidence, Array]:
+        def retreat(stretch: tuple[Evidence, Array], now: tuple[Samples, Innovation]) -> tuple:
+            (later, passing), (sample, innovation) = stretch, now
+            passing -= jnp.outer(sample.regressors, innovation.gain @ passing)
+            return _unless_first((_take_in(later, sample, innovation)[0], passing), sample), None
+
+        return jax.lax.scan(retreat, stretch, steps[:2])[0]
+
+    def compose(later: tuple[Evidence, Array], earlier: tuple[Evidence, Array]) -> tuple[Evidence, Array]:
+        own, passing = earlier
+        passed = Evidence(passing @ later[0].score, passing @ later[0].information @ passing.T)
+        return jax.tree.map(jnp.add, own, passed), passing @ later[1]
+
+    # The chunks are filled with samples that start no trial, and so add nothing to the sums.
+    spare = -len(samples.first) % length
+    steps = jax.tree.map(lambda leaf: jnp.pad(leaf, [(spare, 0)] + [(0, 0)] * (leaf.ndim - 1), "edge"), steps)
+    steps = steps[0]._replace(first=steps[0].first.at[:spare].set(False)), *steps[1:]
+    empty = nothing, jnp.eye(len(nothing.score), dtype=nothing.score.dtype)
+    totals, kept = in_chunks(
+        empty, extend, compose, lambda later, steps: run(later[0], steps), steps, length, reverse=True
+    )
+    return jax.tree.map(lambda leaf: leaf.sum(0), totals), jax.tree.map(lambda leaf: leaf[spare:], kept)
+
+
+def _chunk_length(samples: Samples) -> int | None:
+    return chunk_length(len(samples.first), samples.regressors.shape[-1] ** 2)
 
 
 def _take_in(later: Evidence, sample: Samples, innovation: Innovation) -> tuple[Evidence, Sensitivity]:
@@ -140,7 +208,7 @@ def _take_in(later: Evidence, sample: Samples, innovation: Innovation) -> tuple[
     return evidence, Sensitivity((residual**2).sum(), precision)
 
 
-def _unless_first(evidence: Evidence, sample: Samples) -> Evidence:
+def _unless_first(evidence: PyTree, sample: Samples) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.where(sample.first, 0, leaf), evidence)
 
 

@@ -73,11 +73,10 @@ def forward_filter(
     Returns:
         The last filtered state, and what was kept of each step.
     """
-    if state is None:
-        opening = jax.tree.map(lambda leaf: leaf[0], (evidence, first))
-        start = belief.start(opening[0])
-        shapes = jax.eval_shape(lambda: filter_step(belief, start, *opening).filtered)
-        state = jax.tree.map(lambda leaf, like: jnp.broadcast_to(leaf, like.shape).astype(like.dtype), start, shapes)
+    opening = jax.tree.map(lambda leaf: leaf[0], (evidence, first, valid))
+    state = belief.start(opening[0]) if state is None else state
+    shapes = jax.eval_shape(lambda: filter_step(belief, state, *opening).filtered)
+    state = jax.tree.map(lambda leaf, like: jnp.broadcast_to(leaf, like.shape).astype(like.dtype), state, shapes)
 
     def advance(state: PyTree, now: tuple) -> tuple[PyTree, PyTree]:
         step = filter_step(belief, state, *now)

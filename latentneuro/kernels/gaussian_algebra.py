@@ -4,14 +4,19 @@ Lane axes broadcast, so a matrix that all lanes share has lanes of length 1. Ins
 tiny matrix costs far more than its arithmetic, so small sizes are written as elementwise operations across lanes.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._support.device import device
 from . import definite
 
 _LARGEST_ELEMENTWISE = 12
 _LARGEST_ELIMINATED = 24
+_LARGEST_UNROLLED = 12
 
 Matrix = Float[Array, "rows columns *lanes"]
 Vector = Float[Array, "rows *lanes"]
@@ -61,13 +66,16 @@ def cholesky_and_inverse(a: Matrix) -> tuple[Matrix, Matrix]:
     size, eye = len(a), identity_like(a)
     empty = (a * eye).sum(1, keepdims=True) <= jnp.finfo(a.dtype).tiny ** 0.5
     raised = jnp.where(empty | transpose(empty), eye, a * (1 + 2 * size * jnp.finfo(a.dtype).eps * eye))
-    lower, inverse = _by_elimination(raised) if size <= _LARGEST_ELIMINATED else _by_lapack(raised)
+    small = size <= (_LARGEST_UNROLLED if device().wide else _LARGEST_ELIMINATED)
+    lower, inverse = _by_elimination(raised) if small else _by_lapack(raised)
     return jnp.where(empty, 0, lower), jnp.where(empty, 0, inverse)
 
 
 def general_inverse(a: Matrix) -> Matrix:
     """The inverse of a matrix that need not be symmetric, by Gauss-Jordan elimination with partial pivoting."""
     size = len(a)
+    if device().wide and size > _LARGEST_UNROLLED:
+        return jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(a, (0, 1), (-2, -1))), (-2, -1), (0, 1))
     rows = jnp.arange(size).reshape(size, *[1] * (a.ndim - 1))
 
     def eliminate(both: Matrix, index: Array) -> tuple[Matrix, None]:
@@ -76,11 +84,13 @@ def general_inverse(a: Matrix) -> Matrix:
         row, swapped = row / row[index], jnp.where(pivot, both[index], both)
         return jnp.where(rows == index, row, swapped - swapped[:, index, None] * row), None
 
-    return jax.lax.scan(eliminate, _beside_identity(a), jnp.arange(size))[0][:, size:]
+    return _over_rows(eliminate, a)[0][:, size:]
 
 
-def _beside_identity(a: Matrix) -> Matrix:
-    return jnp.concatenate([a, jnp.broadcast_to(identity_like(a), a.shape)], axis=1)
+def _over_rows(eliminate: Callable[[Matrix, Array], tuple[Matrix, Any]], a: Matrix) -> tuple[Matrix, Any]:
+    """A scan from [a, I]. A CPU compiles a loop sooner; on an accelerator each turn of it would wait for the last."""
+    both = jnp.concatenate([a, jnp.broadcast_to(identity_like(a), a.shape)], axis=1)
+    return jax.lax.scan(eliminate, both, jnp.arange(len(a)), unroll=device().wide)
 
 
 def _by_elimination(a: Matrix) -> tuple[Matrix, Matrix]:
@@ -93,7 +103,7 @@ def _by_elimination(a: Matrix) -> tuple[Matrix, Matrix]:
         row = row * jax.lax.rsqrt(jnp.maximum(row[index], least[index]))
         return rest - row[:size, None] * row[None], row
 
-    rows = jax.lax.scan(eliminate, _beside_identity(a), jnp.arange(size))[1]
+    rows = _over_rows(eliminate, a)[1]
     return jnp.cumsum(eye, axis=0) * transpose(rows[:, :size]), rows[:, size:]
 
 

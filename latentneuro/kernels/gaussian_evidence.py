@@ -5,11 +5,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._support.device import device
 from .blocks import map_blocks
 from .gaussian import Observation
 from .gaussian_algebra import Matrix, Vector, apply, cholesky_and_inverse, transpose
-
-_CACHE_VALUES = 2**16
 
 
 def from_information(precision: Matrix, shift: Vector) -> Observation:
@@ -72,4 +71,4 @@ def project(
 
 def steps_in_block(x: Float[Array, "time lanes channels"]) -> int:
     """How many steps of the data to work on at once, so that a CPU keeps the intermediates in its cache."""
-    return max(_CACHE_VALUES // x[0].size, 1) if jax.default_backend() == "cpu" else len(x)
+    return max(device().block_values // 4 // x[0].size, 1)

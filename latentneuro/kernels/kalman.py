@@ -5,13 +5,15 @@ Every array of a `System` here has a leading time axis, of length 1 if it is the
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from .._support.device import chunk_length
+from .chunks import in_chunks
 from .filter import Step, forward_filter
 from .gaussian import Gaussian, GaussianBelief, System, Transition
 from .gaussian_algebra import (
@@ -24,6 +26,7 @@ from .gaussian_algebra import (
     symmetrised,
     transpose,
 )
+from .stretches import Stretch, StretchBelief, join
 
 Marks = Bool[Array, "time *lanes"]
 
@@ -39,9 +42,9 @@ class KalmanPosterior(NamedTuple):
 class Backward(NamedTuple):
     """z_t | z_t+1, x_<=t ~ N(offset + gain z_t+1, covariance). The gain is zero where a trial ends."""
 
-    gain: Array
+    gain: Any
     offset: Array
-    covariance: Array
+    covariance: Any
 
 
 def at_every_step(tree: PyTree) -> PyTree:
@@ -70,20 +73,25 @@ def over_time(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 def kalman_filter(system: System, first: Marks, valid: Marks | None = None) -> Step:
     """The predicted and filtered `Gaussian` and the log normaliser of every step."""
     fixed, evidence = split_fixed(system)
-    return forward_filter(GaussianBelief(fixed), evidence, first, valid)[1]
+    order = system.transition.noise.shape[1]
+    if (length := chunk_length(len(first), order**2 * first[0].size)) is None:
+        return forward_filter(GaussianBelief(fixed), evidence, first, valid)[1]
+    summary = StretchBelief(lambda now: eqx.combine(now, fixed))
+
+    def extend(stretch: Stretch, steps: tuple) -> Stretch:
+        return forward_filter(summary, *steps, state=stretch, keep=lambda step: None)[0]
+
+    def resume(before: Stretch, steps: tuple) -> tuple[Gaussian, Step]:
+        return forward_filter(GaussianBelief(fixed), *steps, state=Gaussian(before.drive, before.covariance))
+
+    empty = Stretch.empty(system.transition.noise[0])
+    return in_chunks(empty, extend, join, resume, (evidence, first, valid), length)[1]
 
 
 def kalman_smoother(system: System, steps: Step, first: Marks, valid: Marks | None = None) -> KalmanPosterior:
     """Smooth the `steps` of `kalman_filter`."""
     backward = backward_conditionals(system.transition, steps, first, valid)
-
-    def retreat(later: Gaussian, now: Backward) -> tuple[Gaussian, Gaussian]:
-        covariance = symmetrised(now.covariance + sandwich(now.gain, later.covariance))
-        state = Gaussian(now.offset + apply(now.gain, later.mean), covariance)
-        return state, state
-
-    beyond = Gaussian(jnp.zeros_like(backward.offset[0]), jnp.zeros_like(backward.covariance[0]))
-    return with_lagged(jax.lax.scan(retreat, beyond, backward, reverse=True)[1], backward)
+    return with_lagged(Gaussian(*_along_backward(backward)), backward)
 
 
 def sample_paths(
@@ -119,12 +127,28 @@ def backward_gain(transition: Transition, filtered: Matrix, predicted: Matrix, l
 
 def run_backward(gain: Array, offset: Array) -> Array:
     """z_t = offset_t + gain_t z_t+1."""
+    return _along_backward(Backward(gain, offset, None))[0]
 
-    def retreat(later: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        value = now[1] + apply(now[0], later)
-        return value, value
 
-    return jax.lax.scan(retreat, jnp.zeros_like(offset[0]), (gain, offset), reverse=True)[1]
+def _along_backward(steps: Backward) -> tuple[Array, Array]:
+    """The mean of every z_t, and its covariance if the steps have any."""
+
+    def compose(later: Backward, now: Backward) -> Backward:
+        gain = None if later.gain is None else product(now.gain, later.gain)
+        spread = None if now.covariance is None else symmetrised(now.covariance + sandwich(now.gain, later.covariance))
+        return Backward(gain, now.offset + apply(now.gain, later.offset), spread)
+
+    def run(later: Backward, steps: Backward, reverse: bool = False) -> tuple[Backward, Backward]:
+        return jax.lax.scan(lambda later, now: (compose(later, now),) * 2, later, steps, reverse=reverse)
+
+    def resume(later: Backward, steps: Backward, reverse: bool = False) -> tuple[Backward, Backward]:
+        return run(later._replace(gain=None), steps, reverse)
+
+    beyond = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), steps)
+    if (length := chunk_length(len(steps.offset), steps.offset[0].size * steps.offset.shape[1])) is None:
+        return resume(beyond, steps, reverse=True)[1][1:]
+    empty = beyond._replace(gain=beyond.gain + identity_like(beyond.gain))
+    return in_chunks(empty, lambda *given: run(*given)[0], compose, resume, steps, length, reverse=True)[1][1:]
 
 
 def with_lagged(states: Gaussian, backward: Backward) -> KalmanPosterior:

@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from .._support.device import chunk_length
 from .categorical import ChainTables, Flags, PerState, filter_logs, is_last
+from .chunks import in_chunks
 
 Path = Int[Array, "time lanes"]
 
@@ -47,5 +49,19 @@ def _trace_back(dynamics: ChainTables, scores: PerState, last: Flags) -> Path:
         state = (score + jnp.where(last, 0, column)).argmax(0)
         return state, state
 
-    tables = jnp.roll(dynamics.log_transitions, -1, 0) if dynamics.varying else None
-    return jax.lax.scan(choose, jnp.zeros_like(lanes), (scores, last, tables), reverse=True)[1]
+    def trace(following: Array, steps: tuple, reverse: bool = False) -> tuple[Array, Path]:
+        return jax.lax.scan(choose, following, steps, reverse=reverse)
+
+    steps = scores, last, jnp.roll(dynamics.log_transitions, -1, 0) if dynamics.varying else None
+    if (length := chunk_length(len(scores), scores[0].size * scores.shape[1])) is None:
+        return trace(jnp.zeros_like(lanes), steps, reverse=True)[1]
+    # A stretch holds the state in which it begins, for each state that may follow it.
+    each = jnp.broadcast_to(jnp.arange(scores.shape[1])[:, None], scores.shape[1:])
+
+    def extend(stretch: Array, steps: tuple) -> Array:
+        return jax.vmap(lambda following: trace(following, steps)[0])(stretch)
+
+    def join(later: Array, earlier: Array) -> Array:
+        return jnp.take_along_axis(earlier, later, 0)
+
+    return in_chunks(each, extend, join, lambda later, steps: trace(later[0], steps), steps, length, reverse=True)[1]

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .filter import filter_step
 from .gaussian import Gain, Gaussian, Observation, System, Transition, update_covariance
 from .gaussian_algebra import Matrix, product, sandwich, symmetrised
-from .kalman_parallel import join, one_step
+from .stretches import Stretch, StretchBelief, join
 
 # 2^50 steps: enough for any decay that float64 can tell from none.
 _DOUBLINGS = 50
@@ -42,7 +43,7 @@ def steady_state(dynamics: Matrix, noise: Matrix, readout: Matrix) -> SteadyStat
     zero = jnp.zeros_like(noise[:, 0])
     unobserved = Observation(readout, jnp.zeros_like(readout[:, 0]), zero[0])
     system = System(Gaussian(zero, noise), Transition(dynamics, zero, noise), unobserved)
-    stretch = one_step(system, jnp.array(False), jnp.array(True))
+    stretch = filter_step(StretchBelief(), Stretch.empty(noise), system, jnp.array(False)).filtered
     filtered = jax.lax.fori_loop(0, _DOUBLINGS, lambda _, half: join(half, half), stretch).covariance
     predicted = symmetrised(sandwich(dynamics, filtered)) + noise
     return SteadyState(predicted, *update_covariance(predicted, readout))

@@ -12,16 +12,13 @@ import jax.numpy as jnp
 from jax.nn import logsumexp
 from jaxtyping import Array, Float, PyTree
 
-from .categorical import ChainTables, Flags, HMMPosterior
+from .categorical import LOG_ZERO, ChainTables, Flags, HMMPosterior
 from .counts import Counts, as_observation, match, sites_for
 from .filter import Step, forward_filter
 from .gaussian import Gaussian, GaussianBelief, System, Transition, predict, update
 from .gaussian_algebra import apply, sandwich
 from .kalman import backward_gain, following, split_fixed
 from .recurrence import given_switch
-
-# Stands for log 0, so that a state which cannot be reached still has finite weights to merge by.
-_IMPOSSIBLE = -1e30
 
 
 class Mixture(NamedTuple):
@@ -68,7 +65,7 @@ class SwitchingBelief(NamedTuple):
             log_moves, components = given_switch(components, self.log_transitions, self.recurrence)
         predicted = _unmerged(log_weights + resting, self.gaussian.predict(components, evidence))
         # What the latents add to a move counts as evidence for its pair.
-        return predicted._replace(log_evidence=jnp.where(resting > _IMPOSSIBLE, log_moves - resting, 0))
+        return predicted._replace(log_evidence=jnp.where(resting > LOG_ZERO, log_moves - resting, 0))
 
     def update(self, state: Mixture, evidence: System) -> tuple[Mixture, Array]:
         whole: Any = eqx.combine(evidence, self.gaussian.fixed)
@@ -121,7 +118,7 @@ def switching_filter(
     transition = jax.tree.map(lambda leaf: leaf[..., None, :, :], system.transition)
     fixed, evidence = split_fixed(System(_for_all_pairs(system.initial), transition, observation))
     log_initial, log_transitions = (
-        jnp.maximum(table, _IMPOSSIBLE) for table in (chain.log_initial, chain.log_transitions)
+        jnp.maximum(table, LOG_ZERO) for table in (chain.log_initial, chain.log_transitions)
     )
     belief = SwitchingBelief(log_initial, log_transitions, GaussianBelief(fixed), recurrence)
 
@@ -161,7 +158,7 @@ def smooth_moments(
         components, expected, moves = now
         earlier = filtered = jax.tree.map(lambda leaf: leaf.swapaxes(-3, -2), components)
         if recurrence is not None:
-            earlier = given_switch(filtered, jnp.maximum(chain.log_transitions, _IMPOSSIBLE), recurrence)[1]
+            earlier = given_switch(filtered, jnp.maximum(chain.log_transitions, LOG_ZERO), recurrence)[1]
         predicted = predict(earlier, transition).covariance
         gain, left = backward_gain(transition, earlier.covariance, predicted, jnp.asarray(True))
         # No move leaves a trial's last sample, so it stays as filtered.

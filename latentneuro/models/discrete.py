@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._support.compiling import outermost_jit
+from .._support.device import device
 from ..data.batch import Batch, Size
 from ..data.dataset import Dataset, Excerpt
 from ..data.trials import Trials
@@ -38,8 +39,6 @@ from .iteration import Expectation
 from .parameters import Parameter, Params
 from .symmetry import reorder_states
 
-_CACHE_VALUES = 2**18  # about what the CPU cores' own caches hold
-_DEVICE_VALUES = 2**25  # enough work to fill an accelerator
 _LEFT_OUT_VALUES = 2**22
 _MOST_CLIMBS = 20  # to fit a start
 _SETTLED = 1e-3  # nats for each value
@@ -305,7 +304,7 @@ class DiscreteStateModel(Model):
 
     def _block_rows(self, batch: Batch, width: int = 0) -> int:
         width += self.emission.width(batch.size, None if batch.seen is None else batch.most_missing)
-        budget = _CACHE_VALUES if jax.default_backend() == "cpu" else _DEVICE_VALUES
+        budget = device().block_values
         # Matrix products lose their speed on few rows, which is worth more than staying in cache, up to a point.
         return max(budget // width, min(1024, 32 * budget // width), 1)
 

@@ -6,10 +6,10 @@ from contextlib import suppress
 from importlib.metadata import version
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
+from .._support.device import local_devices
 from .._support.files import PathLike
 from ..analysis.states import summary
 from ..analysis.studies.result import LEVEL, Study
@@ -293,4 +293,4 @@ def _model_settings(fit: Fit) -> str:
 
 def _versions() -> dict[str, str]:
     found = {"Python": platform.python_version(), **{name: version(name) for name in _LIBRARIES}}
-    return found | {"device": jax.devices()[0].device_kind}
+    return found | {"device": local_devices()[0].device_kind}

@@ -191,7 +191,8 @@ def _refit(winners: Sequence[Row], runner: Runner, client: Any, told: Sequence[N
 
 def _origin(rows: Sequence[Row], datasets: Mapping[View, Trials], settings: dict[str, Any]) -> dict[str, Any]:
     """All that the results depend on. The order of the grid is no part of it, and nor is the size of EM's batches."""
-    decisive = {name: value for name, value in settings.items() if (settings["method"], name) != ("em", "batch_size")}
+    immaterial = {"scan", "batch_size"} if settings["method"] == "em" else {"scan"}
+    decisive = {name: value for name, value in settings.items() if name not in immaterial}
     models = {point.label: digest(point.model) for point in {row.point for row in rows}}
     for row in rows:
         with suppress(InputError):

@@ -1,6 +1,7 @@
 """The checks. Each raises `AssertionError` if it fails, and `Unsupported` if it does not apply to the model."""
 
 import dataclasses
+import re
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -13,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
-from .._support.machine import limited_to
+from .._support.device import ACCELERATOR, acting_as, scanning
+from .._support.memory import limited_to
 from ..data.scaling import Scaling
 from ..data.trials import Trials, stretches
 from ..errors import ABOUT_EM, InputError
@@ -315,8 +317,8 @@ def chunks(suite: Suite) -> None:
 
 
 @_check
-def gpu(suite: Suite, precision: str = "float32") -> None:
-    """EM, predictions and the gradient export for CUDA, and stay in the precision that was asked for."""
+def gpu(suite: Suite, precision: str = "float32", scan: str = "parallel") -> None:
+    """An accelerator's EM, predictions and gradient export for CUDA, never call the host, and keep their precision."""
     problem = Problem.of(suite.model, suite.trials)
     with computing_in(precision):
         model, batch = problem.model.first_stage(), problem.batch()
@@ -333,7 +335,12 @@ def gpu(suite: Suite, precision: str = "float32") -> None:
                 found.append(jax.grad(lambda params: model.log_likelihood(params, batch).sum())(run.params))
             return jax.tree.leaves(found)
 
-        exported = jax.export.export(jax.jit(everything), platforms=["cuda"])()
+        with acting_as(ACCELERATOR), scanning(scan):
+            exported = jax.export.export(jax.jit(everything), platforms=["cuda"])()
+    calls = re.findall(
+        r"custom_call @(\w*(?:callback|lapack)\w*)|stablehlo\.(infeed|outfeed|send|recv)", exported.mlir_module()
+    )
+    _require(not calls, f"The program goes back to the host: {sorted(set(map(''.join, calls)))}.")
     assert_equal({out.dtype.name for out in exported.out_avals if out.dtype.kind == "f"}, {precision})
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import latentneuro as ln
-from latentneuro._support.machine import memory_limit
+from latentneuro._support.memory import memory_limit
 from latentneuro.cli import main
 from latentneuro.plots import style
 

@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import latentneuro as ln
-from latentneuro._support.machine import limited_to
+from latentneuro._support.memory import limited_to
 from latentneuro.testing import suite
 
 pytestmark = pytest.mark.filterwarnings("ignore::latentneuro.FitWarning")

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
+from latentneuro._support.device import scanning
 from latentneuro.kernels.categorical import ChainTables, filter_states, smooth_states, step_states, trial_log_likelihood
 from latentneuro.kernels.paths import most_likely_path, posterior_path, prior_path
 
@@ -60,11 +61,13 @@ def everything(dynamics, evidence, weights):
 
 
 @KINDS
-def test_filter_smoother_viterbi_and_gradient_equal_enumeration(sparse, varying):
+@pytest.mark.parametrize("scan", ["sequential", "parallel"])
+def test_filter_smoother_viterbi_and_gradient_equal_enumeration(sparse, varying, scan):
     weights = np.array([1, 0.5, 2, 0.25])
     for seed in range(6):
         dynamics, evidence = problem(seed, sparse, varying)
-        filtered, smoothed, best, totals, gradient = jax.device_get(everything(dynamics, evidence, weights))
+        with scanning(scan):
+            filtered, smoothed, best, totals, gradient = jax.device_get(everything(dynamics, evidence, weights))
         marginals, starts, moves = np.zeros((6, 3, 2)), np.zeros(3), np.zeros((6, 3, 3, 2))
         for trial, (times, lanes) in enumerate(PLACES):
             paths, joint = enumerate_paths(dynamics, evidence, (times, lanes))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._support.machine import check_memory
+from ..._support.memory import check_memory
 from ...errors import InputError, check_number
 from ...inference.result import Fit
 from ..arrays import tidy

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._support.machine import check_memory
+from ..._support.memory import check_memory
 from ..._support.summary import Summarised
 from ...data.convert import as_trials
 from ...data.dataset import measure

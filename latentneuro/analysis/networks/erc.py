@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._support.machine import check_memory
+from ..._support.memory import check_memory
 from ..._support.progress import progress_bar
 from ..._support.summary import Summarised, shown
 from ...data.convert import as_trials

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._support.machine import check_memory
+from ..._support.memory import check_memory
 from ..._support.progress import progress_bar
 from ..._support.summary import Summarised
 from ...data.trials import Trials, in_samples

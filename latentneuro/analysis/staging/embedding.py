@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from ..._support.machine import check_memory
+from ..._support.memory import check_memory
 from ...errors import InputError
 from .subjects import UNLABELLED
 

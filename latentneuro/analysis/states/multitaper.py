@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy
 
-from ..._support.machine import check_memory
+from ..._support.memory import check_memory
 from ..._support.summary import Summarised
 from ...data.chunks import release
 from ...data.convert import as_trials

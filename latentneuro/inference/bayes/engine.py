@@ -3,12 +3,15 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import jax
 import numpy as np
 
-from ..._support.machine import check_memory, one_blas_thread
+from ..._support.device import scanning
+from ..._support.machine import one_blas_thread
+from ..._support.memory import check_memory, memory_limit, within_memory
 from ..._support.progress import Advance, part_of
 from ...errors import ABOUT_EM, InputError, Notice, check_count, check_switch
 from ...models.base import Model
@@ -91,6 +94,14 @@ class BayesianEngine(Engine):
 
     @one_blas_thread()
     def run(self, problem: Problem, seed: int, advance: Advance) -> Posterior:
+        with scanning(self.scan), part_of(advance, 1) as own:
+            return within_memory(partial(self._posterior, problem, seed, own), self._n_runs * problem.n_bytes)
+
+    def _at_once(self, problem: Problem) -> int:
+        """How many runs the memory holds."""
+        return max(int(memory_limit() // problem.n_bytes), 1)
+
+    def _posterior(self, problem: Problem, seed: int, advance: Advance) -> Posterior:
         model, rng = problem.model, np.random.default_rng(seed)
         self.check(problem.setup.model, model.n_values(problem.setup.size) + len(problem.trials))
         problem.check_held_whole()

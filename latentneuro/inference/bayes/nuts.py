@@ -14,6 +14,7 @@ from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
 from ..._support.compiling import outermost_jit
+from ..._support.device import carried, device, local_devices
 from ..._support.machine import usable_cores
 from ..._support.progress import Advance, rounds
 from ...errors import check_choice, check_count, check_number
@@ -57,10 +58,12 @@ class NUTS(BayesianEngine):
         draws: Iterations of each chain that are kept.
         target_accept: Closer to 1 takes smaller steps: slower, with fewer divergences.
         max_depth: An iteration takes at most 2 ** max_depth gradients.
-        vectorise: Run the chains as one batch, or each in a thread. By default a batch on an accelerator only.
+        vectorise: Run each device's chains as one batch, or each chain in a thread. By default a batch on an
+            accelerator only.
         restarts: Starting points of the EM fit that comes first.
         evidence: Refine `log_evidence` and the modes' weights by annealing, where the draws alone leave them rough.
         precision: "float64" or "float32".
+        scan: As for `EM`.
     """
 
     chains: int = 4
@@ -146,7 +149,8 @@ class NUTS(BayesianEngine):
         advance: Advance,
     ) -> dict[str, np.ndarray]:
         """The first `total` iterations of a chain from each start, as arrays `(chain, iteration, ...)`."""
-        vectorised = jax.default_backend() != "cpu" if self.vectorise is None else self.vectorise
+        devices, most = local_devices()[: self.chains], self._at_once(problem)
+        vectorised = device().wide if self.vectorise is None else self.vectorise
         shape, accept = _Shape(self.warmup, self.max_depth, bool(vectorised)), float(self.target_accept)
         target, preconditioner = self._in_precision(problem, basin)
         on_host = jax.device_get(preconditioner)
@@ -157,14 +161,20 @@ class NUTS(BayesianEngine):
         states = [_begin(place, rng.integers(2**31), shape) for place in places]
         if vectorised:
             # Spare chains cost a batch little, and another size of batch would compile again.
-            states = [jax.tree.map(lambda *leaves: jnp.stack(leaves), *(states * self.chains)[: self.chains])]
+            width = min(-(-self.chains // len(devices)), most)
+            batches = [(states[first : first + width] * width)[:width] for first in range(0, len(states), width)]
+            states = [jax.tree.map(lambda *leaves: jnp.stack(leaves), *batch) for batch in batches]
+        n_threads = len(devices) if vectorised else min(max(usable_cores(), len(devices)), most)
+        homes = [devices[index % len(devices)] if len(devices) > 1 else None for index in range(len(states))]
+        copies = {home: jax.device_put((target, preconditioner), home) for home in set(homes)}
 
-        def sample(state: HMCState, count: int) -> tuple[HMCState, dict[str, np.ndarray]]:
+        @carried
+        def sample(state: HMCState, home: Any, count: int) -> tuple[HMCState, dict[str, np.ndarray]]:
             with computing_in(self.precision):
-                state, record = _sample(target, preconditioner, state, count, accept, shape)
+                state = state if home is None else jax.device_put(state, home)
+                state, record = _sample(*copies[home], state, count, accept, shape)
             return state, {
-                name: np.array(v if vectorised else np.asarray(v)[None])[: len(starts), :count]
-                for name, v in record.items()
+                name: np.array(v if vectorised else np.asarray(v)[None])[:, :count] for name, v in record.items()
             }
 
         summits, recorded, done = Summits(at, rng.spawn(1)[0]), [], 0
@@ -172,15 +182,17 @@ class NUTS(BayesianEngine):
             summits.look(known.astype(self.precision))
         hop = _INFORMED_HOP if summits.useful else _HOP
         # NumPyro can trace in one thread only, so the program is compiled before the others start.
-        sample(states[0], 0)
-        with ThreadPoolExecutor(min(len(states), usable_cores())) as pool:
+        for home in copies:
+            sample(states[0], home, 0)
+        with ThreadPoolExecutor(n_threads) as pool:
             for first, length in rounds(total, _MOST_STEPS, growth=4):
                 # The length of a round depends on the clock, and the stops must not.
                 while done < first + length:
                     apart = hop if summits.useful else _LOOK
                     count = min(first + length - done, apart - done % apart)
-                    states, records = map(list, zip(*pool.map(partial(sample, count=count), states), strict=True))
-                    recorded.append(joined(records))
+                    results = list(pool.map(partial(sample, count=count), states, homes))
+                    states, record = [state for state, _ in results], joined([record for _, record in results])
+                    recorded.append({name: values[: len(starts)] for name, values in record.items()})
                     done += count
                     if done % _LOOK == 0 and done < total:
                         for white in joined(recorded[-_HOP:], 1)["white"][:, -_HOP:].mean(1):

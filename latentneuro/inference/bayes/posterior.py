@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import jax
 import numpy as np
 
-from ...data.batch import Batch, Capacity
+from ...data.batch import Batch, Capacity, Layout
 from ...data.trials import Trials
 from ...errors import InputError, Notice, check_count, check_number, warn
 from ...models.base import Unsupported, Values, compiled
@@ -158,15 +158,16 @@ class Posterior(Fit):
     def _log_likelihoods(self, trials: Trials, capacity: Capacity | None = None) -> np.ndarray:
         """The log density of each trial under each draw, `(draws, trials)`. Modes have rows as they have weight."""
         trials = self._setup.modelled(trials)
-        parts = [
-            np.concatenate(
+
+        def score(batch: Batch, layout: Layout) -> np.ndarray:
+            return np.concatenate(
                 [
                     np.concatenate(list(own._standard_log_likelihoods(batch)))[rows, : len(layout.lengths)]
                     for own, rows in self._spaced(self._n_draws, self._mixed)
                 ]
             )
-            for batch, layout in self._batches(trials, capacity)
-        ]
+
+        parts = self._over_batches(score, trials, capacity)
         return np.concatenate(parts, axis=1) + self._setup.scaling.log_jacobian(trials)
 
     def _simulate(self, key: Any, inputs: np.ndarray | None, n_times: int, n_trials: int) -> Any:

@@ -14,7 +14,7 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._support.compiling import outermost_jit
-from ..._support.machine import check_memory
+from ..._support.memory import check_memory
 from ..._support.progress import Advance, rounds
 from ...data.batch import Batch, Capacity
 from ...errors import Notice, check_choice, check_count, check_number
@@ -53,6 +53,7 @@ class SVI(BayesianEngine):
         restarts: Starting points of the EM fit that comes first.
         evidence: Refine `log_evidence` and the modes' weights by annealing, where the draws alone leave them rough.
         precision: "float64" or "float32".
+        scan: As for `EM`.
     """
 
     steps: int = 2000
@@ -114,7 +115,9 @@ class SVI(BayesianEngine):
         count = len(preconditioner.centre)
         guide = {"mean": np.zeros(count), "log_scale": np.zeros(count)}
         if self.guide == "full" or preconditioner.root.ndim == 2:
-            check_memory(f"A full guide over {count:,} parameters", 8 * 10 * count**2, 'Use guide="low_rank"')
+            check_memory(
+                f"A full guide over {count:,} parameters", 8 * 10 * count**2, 'Use guide="low_rank"', on_device=True
+            )
             guide["below"] = np.zeros((count, count))
         elif self.guide != "mean_field":
             # Zero is a stationary point.

@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..._support.device import device, local_devices
 from ..._support.lapack import without_batched_lapack
 from ...data.batch import Batch
 from ...models.base import Model
 from .loop import EMState, Status, run_em
-
-_RUNS_ON_AN_ACCELERATOR = 16
 
 
 class EMInputs(NamedTuple):
@@ -59,10 +58,8 @@ def batch_shape(n_problems: int, restarts: int, batch_size: int | None, most: in
 
     `most` is how many runs the memory holds.
     """
-    n_devices = jax.local_device_count()
-    # On a CPU a batch is no faster than its runs in turn, and it waits for the slowest of them.
-    each = 1 if jax.default_backend() == "cpu" else _RUNS_ON_AN_ACCELERATOR
-    total = max(1, min(batch_size or each * n_devices, most, n_problems * restarts))
+    n_devices = len(local_devices())
+    total = max(1, min(batch_size or device().runs_in_a_batch * n_devices, most, n_problems * restarts))
     if total == 1:
         return 1, 1
     columns = min(restarts, max(1, total // n_devices))
@@ -79,7 +76,7 @@ def advance_all(
             restart.record(*run_em(model, restart.run, batch, n_values, n_steps, tol))
         return
     for batch_rows in _batches(restarts, shape):
-        sharding, program = _program(tuple(jax.local_devices()))
+        sharding, program = _program(tuple(local_devices()))
         runs = _stack_on_host([_stack_on_host([restart.run for restart in row]) for row in batch_rows])
         arguments = jax.device_put((_stack([inputs[row[0].problem] for row in batch_rows]), runs), sharding)
         results = jax.device_get(program(*arguments, n_steps, tol))

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..._support.device import carried
 from ...data.batch import Batch, Size
 from ...models.base import Model, Values, compiled
 from ...models.iteration import Expectation
@@ -83,7 +84,7 @@ def advance_in_chunks(
     for _ in range(n_steps):
         if not (restarts := [restart for restart in restarts if restart.running]):
             return
-        for restart, (updated, now) in zip(restarts, _iterate_all(restarts, model, chunks), strict=True):
+        for restart, (updated, now) in zip(restarts, iterate_all(restarts, model, chunks), strict=True):
             run = restart.run
             if run.best is not None and run.best.statistics is None:
                 run = run._replace(best=run.best._replace(statistics=now.statistics))
@@ -92,7 +93,16 @@ def advance_in_chunks(
             restart.record(run, [accepted])
 
 
-def _iterate_all(restarts: Sequence[Restart], model: Model, chunks: Chunks) -> list[tuple[Params, Expectation]]:
+def objective_of(model: Model, candidates: Sequence[Params], chunks: Any) -> list[float]:
+    """EM's objective at each set of parameters, from one pass."""
+    requests = [_Request(partial(_expect, model, params), None, Future()) for params in candidates]
+    _answer(requests, chunks)
+    priors = (compiled(model, "log_prior", params, options=(chunks.size,)) for params in candidates)
+    return [float(request.answer.result()[0][0] + prior) for request, prior in zip(requests, priors, strict=True)]
+
+
+def iterate_all(restarts: Sequence[Restart], model: Model, chunks: Any) -> list[tuple[Params, Expectation]]:
+    """One iteration of each restart. `chunks` is `Chunks`, or anything with its `size`, `gaps` and batches."""
     requests: SimpleQueue[_Request | None] = SimpleQueue()
     stopped: Future = Future()
     precision = jnp.result_type(float).name
@@ -107,7 +117,7 @@ def _iterate_all(restarts: Sequence[Restart], model: Model, chunks: Chunks) -> l
 
     with ThreadPoolExecutor(len(restarts)) as pool:
         try:
-            results = [pool.submit(iterate, restart.run) for restart in restarts]
+            results = [pool.submit(carried(iterate), restart.run) for restart in restarts]
             waiting: Sequence[Any] = restarts
             while waiting := [request for _ in waiting if (request := requests.get()) is not None]:
                 _answer(waiting, chunks)

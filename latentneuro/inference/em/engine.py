@@ -1,14 +1,17 @@
 """Expectation maximisation: the most probable parameters under the model's prior."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
-from ..._support.machine import memory_limit, one_blas_thread
+from ..._support.device import scanning
+from ..._support.machine import one_blas_thread
+from ..._support.memory import memory_limit, within_memory
 from ..._support.progress import Advance, part_of, rounds
 from ...errors import InputError, Notice, check_count, check_number, check_switch
 from ...models.base import IMPOSSIBLE, Model, Values, compiled
@@ -22,8 +25,10 @@ from .batches import EMInputs, Restart, advance_all, batch_shape, n_calls
 from .chunks import advance_in_chunks, begin_in_chunks
 from .finishing import finished
 from .loop import MOST_STEPS, EMState, Status, begin
+from .minibatches import Minibatches
 from .padding import Padded, crop, crop_usage
 from .search import PLAIN_STEPS, STEPS, STEPS_BEFORE_A_RACE, Optimum, Search, Work, can_accelerate, together
+from .spreading import Spread, shares_of
 
 _Step = Callable[[list[Restart], int], None]
 _BEFORE_THE_SEARCH = 0.3  # of the progress bar
@@ -42,7 +47,11 @@ class EM(Engine):
         search: Where the restarts of a model with states end in different places, look for a higher optimum by merging
             and splitting states, for up to about three times the cost. By default it is on unless `restarts` is below
             4, `tol` is 0 or the model has a `start`.
+        minibatch: Samples in a minibatch of stochastic EM, for data too large for many passes; 50,000 suits most. The
+            restarts and the search then run on a first 50,000 samples, and the best goes on through the rest.
         precision: "float64", or "float32", which is the fast one on most GPUs.
+        scan: How the filter runs: "sequential" along time, or "parallel" in chunks that are joined exactly. "auto" is
+            parallel for long recordings on an accelerator. The result does not depend on it.
     """
 
     restarts: int = 4
@@ -50,6 +59,7 @@ class EM(Engine):
     tol: float = 1e-6
     batch_size: int | None = field(default=None, kw_only=True)
     search: bool | None = field(default=None, kw_only=True)
+    minibatch: int | None = field(default=None, kw_only=True)
 
     thread_safe: ClassVar[bool] = True
     works_in_parts: ClassVar[bool] = True
@@ -61,13 +71,16 @@ class EM(Engine):
         check_number("tol", self.tol, least=0)
         if self.batch_size is not None:
             check_count("batch_size", self.batch_size)
+        if self.minibatch is not None:
+            check_count("minibatch", self.minibatch, 100)
         if self.search is not None:
             check_switch("search", self.search)
         if self.search and (self.restarts < 2 or self.tol == 0):
             raise InputError("search compares the ends of runs, so it needs at least 2 restarts and a tol above 0.")
 
     def describe(self) -> dict[str, Any]:
-        return {name: value for name, value in super().describe().items() if (name, value) != ("search", None)}
+        unset = {name for name in ("search", "minibatch") if getattr(self, name) is None}
+        return {name: value for name, value in super().describe().items() if name not in unset}
 
     def run(self, problem: Problem, seed: int, advance: Advance) -> Fit:
         return self.run_many([problem], seed, advance)[0]
@@ -77,19 +90,43 @@ class EM(Engine):
         if len({jax.tree.structure(problem.setup.model) for problem in problems}) > 1:
             # Their data gave them different settings, so no one program serves.
             return [self.run(problem, seed, advance) for problem in problems]
+        each = max(problem.n_bytes for problem in problems)
+        at_once = math.prod(batch_shape(len(problems), self.restarts, self.batch_size, int(memory_limit() // each)))
+        with computing_in(self.precision), scanning(self.scan), part_of(advance, len(problems)) as own:
+            work = partial(self._within_the_limit, problems, seed, lambda done: own(done / len(problems)))
+            return within_memory(work, each * (1 if at_once == 1 else max(at_once, len(problems))))
+
+    def _within_the_limit(self, problems: Sequence[Problem], seed: int, advance: Advance) -> list[Fit]:
+        if self.minibatch is not None:
+            return [self._by_minibatches(problem, self.minibatch, seed, advance) for problem in problems]
+        if len(problems) == 1 and self.batch_size is None and (shares := shares_of(problems[0])):
+            return list(map(self._result, self._solve(problems, (1, 1), seed, advance, shares)))
         most = int(memory_limit() // max(problem.n_bytes for problem in problems))
         if most == 0:
-            with computing_in(self.precision):
-                return [self._result(self._solve_in_parts(problem, seed, advance)) for problem in problems]
+            return [self._result(self._solve_in_parts(problem, seed, advance)) for problem in problems]
         shape = batch_shape(len(problems), self.restarts, self.batch_size, most)
         # Only the data of the problems that can run together are held at a time.
         held = 1 if shape == (1, 1) else most
-        with computing_in(self.precision):
-            return [
-                fit
-                for first in range(0, len(problems), held)
-                for fit in map(self._result, self._solve(problems[first : first + held], shape, seed, advance))
-            ]
+        return [
+            fit
+            for first in range(0, len(problems), held)
+            for fit in map(self._result, self._solve(problems[first : first + held], shape, seed, advance))
+        ]
+
+    def _by_minibatches(self, problem: Problem, n_samples: int, seed: int, advance: Advance) -> Fit:
+        plain, method = replace(self, minibatch=None), self.describe() | {"seed": seed}
+        if problem.model.first_stage() is not problem.model:
+            raise InputError("A two_stage fit needs all the data at once. Leave out minibatch, or two_stage.")
+        if problem.setup.n_samples <= n_samples:
+            return replace(plain.run(problem, seed, advance), method=method)
+        minibatches, problem = Minibatches(problem, n_samples, seed), replace(problem, padded_to=None)
+        pilot = plain.run(minibatches.pilot(), seed, lambda done: advance(_BEFORE_THE_SEARCH * done))
+        with part_of(advance, 1 - _BEFORE_THE_SEARCH) as own:
+            run = minibatches.climb(pilot._standard, self.max_iter, self.tol, own)
+        search = Search(problem, [run], partial(begin_in_chunks, problem.model), seed)
+        fit = replace(plain, restarts=1, search=None)._result(search)
+        unstable = [note for note in pilot.warnings if note.kind == "unstable"]
+        return replace(fit, method=method, warnings=fit.warnings + unstable, agreement=pilot.agreement)
 
     @one_blas_thread()
     def _with_optima(self, problem: Problem, seed: int, advance: Advance) -> tuple[Fit, list[Optimum]]:
@@ -103,14 +140,22 @@ class EM(Engine):
         others = others if problem.model.first_stage() is problem.model else []
         return fit, [Optimum(best.objective, fit._standard), *sorted(others, key=lambda other: -other.objective)]
 
-    def _solve(self, problems: Sequence[Problem], shape: tuple[int, int], seed: int, advance: Advance) -> list[Search]:
+    def _solve(
+        self,
+        problems: Sequence[Problem],
+        shape: tuple[int, int],
+        seed: int,
+        advance: Advance,
+        shares: list[np.ndarray] | None = None,
+    ) -> list[Search]:
         inputs, searches = [], []
         for index, problem in enumerate(problems):
             model: Any = problem.model.first_stage()
             starts = self._starts(model, problem, seed)
             if problem.padded_to is not None:
                 model = Padded.of(model, problem.padded_to)
-            inputs.append(EMInputs(model, problem.batch(), float(problem.n_values)))
+            model, batch = (model, problem.batch()) if shares is None else Spread.of(problem, shares)
+            inputs.append(EMInputs(model, batch, float(problem.n_values)))
             beginning = _beginning(inputs[-1], starts[0])
             searches.append(Search(problem, [Restart(index, beginning(start)) for start in starts], beginning, seed))
 

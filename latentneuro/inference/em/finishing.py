@@ -13,7 +13,7 @@ import scipy
 from jaxtyping import Array
 
 from ..._support.compiling import outermost_jit
-from ..._support.machine import memory_limit
+from ..._support.memory import memory_limit
 from ...data.batch import Batch, Size
 from ...models.base import Model, Values, compiled
 from ...models.coordinates import at_position, position_of

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from ..._support.machine import check_memory
+from ..._support.memory import check_memory
 from ...data.batch import Batch, Size
 from ...data.dataset import Dataset, Excerpt
 from ...data.trials import Trials
@@ -259,7 +259,7 @@ class GPFA(ReadoutModel):
                 f"operations and needs about {needed / 1e9:,.3g} GB of memory. {advice}, or raise max_size from "
                 f"{self.max_size}."
             )
-        check_memory(work, needed, advice)
+        check_memory(work, needed, advice, on_device=True)
 
 
 def _rearranged(params: Values, order: np.ndarray, signs: np.ndarray) -> Values:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from ..._support.device import device
 from ...data.batch import Batch, Size
 from ...data.dataset import Dataset
 from ...data.scaling import Scaling
@@ -239,6 +240,6 @@ class ARHMM(MarkovModel):
 
 def _time_steps(batch: Batch) -> Rows | None:
     """The batch as one block of rows for each time, if that suits it. On a CPU it spares the filter two transposes."""
-    if batch.x.shape[1] in _LANES_IN_A_BLOCK and jax.default_backend() == "cpu":
+    if batch.x.shape[1] in _LANES_IN_A_BLOCK and not device().wide:
         return Rows(batch.x, None, batch.derived, 0)
     return None

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._support.device import chunk_length
 from ...data.batch import Batch
 from ...kernels import kalman_shared as shared
 from ...kernels.filter import Step
 from ...kernels.gaussian import Gaussian, System, Transition
 from ...kernels.kalman import KalmanPosterior, at_every_step, following, in_every_lane, kalman_filter, kalman_smoother
-from ...kernels.kalman_parallel import parallel_filter, parallel_smoother
 from ..parameters import Params
 from ..readout import Readout
 from ..regression import Sums, with_spread
@@ -32,7 +32,10 @@ def system_of(readout: Readout, params: Params, batch: Batch, factors: tuple[Arr
     return _unobserved(params, batch)._replace(observation=readout.evidence(params, batch, factors))
 
 
-def infer_sequentially(readout: Readout, params: Params, batch: Batch) -> LDSPosterior:
+def infer(readout: Readout, params: Params, batch: Batch) -> LDSPosterior:
+    """Along time, trials share their covariances. In chunks, each sample has its own."""
+    if chunk_length(len(batch.x), params["dynamics"].size * batch.x.shape[1]):
+        return as_posterior(*filter_and_smooth(system_of(readout, params, batch), batch), batch)
     # With a lane for every trial, `pack` starts each at step 0.
     tracks = shared.find_tracks(batch.position, batch.seen, aligned=len(batch.weights) <= batch.x.shape[1])
     covariances = shared.shared_covariances(_unobserved(params, batch), params["loadings"], params["noise"], tracks)
@@ -44,15 +47,10 @@ def infer_sequentially(readout: Readout, params: Params, batch: Batch) -> LDSPos
     return LDSPosterior(steps.log_normaliser, steps.filtered.mT, smoothed.mT, spread, tracks.first, tracks.seen)
 
 
-def infer_in_parallel(readout: Readout, params: Params, batch: Batch) -> LDSPosterior:
-    return as_posterior(*filter_and_smooth(system_of(readout, params, batch), batch, parallel=True), batch)
-
-
-def filter_and_smooth(system: System, batch: Batch, *, parallel: bool) -> tuple[Step, KalmanPosterior]:
+def filter_and_smooth(system: System, batch: Batch) -> tuple[Step, KalmanPosterior]:
     """For evidence that may differ at every sample."""
-    forward, backward = (parallel_filter, parallel_smoother) if parallel else (kalman_filter, kalman_smoother)
-    steps = forward(system, batch.first, batch.valid)
-    return steps, backward(system, steps, batch.first, batch.valid)
+    steps = kalman_filter(system, batch.first, batch.valid)
+    return steps, kalman_smoother(system, steps, batch.first, batch.valid)
 
 
 def as_posterior(steps: Step, smoothed: KalmanPosterior, batch: Batch) -> LDSPosterior:

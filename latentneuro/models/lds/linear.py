@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from ..._support.device import scanning
 from ...data.batch import Batch, Size
 from ...data.dataset import Dataset
 from ...errors import Notice, check_choice, check_count
@@ -30,8 +31,7 @@ from .inference import (
     Statistics,
     as_posterior,
     filter_and_smooth,
-    infer_in_parallel,
-    infer_sequentially,
+    infer,
     statistics_of,
     system_of,
 )
@@ -47,7 +47,7 @@ class LDS(ReadoutModel):
 
     Args:
         n_latents: The size of z. It may exceed the number of channels: one oscillating channel needs two latents.
-        scan: "sequential", or "parallel" for an associative scan, which is meant for long recordings on a GPU.
+        scan: "parallel" always runs the filter in chunks. Otherwise the engine's `scan` decides.
         observations: "gaussian", or for counts "poisson" or "negative_binomial". The Gaussian's mean is then the drive,
             from which `link` gives the expected count, and the likelihood is approximate.
         link: "exp", or "softplus": knee softplus(drive - log knee), which is exp(drive) far below a learned
@@ -174,7 +174,11 @@ class LDS(ReadoutModel):
         return state, state.mean[:, 0]
 
     def _infer(self, params: Params, batch: Batch) -> LDSPosterior:
-        return (infer_in_parallel if self.scan == "parallel" else infer_sequentially)(self.readout, params, batch)
+        with self._scanning():
+            return infer(self.readout, params, batch)
+
+    def _scanning(self) -> Any:
+        return scanning("parallel" if self.scan == "parallel" else "auto")
 
     @property
     def _belief(self) -> type[GaussianBelief]:
@@ -186,7 +190,8 @@ class LDS(ReadoutModel):
 
     def _given(self, params: Params, batch: Batch, observation: Observation) -> tuple[Step, KalmanPosterior]:
         system = system_of(self.readout, params, batch)._replace(observation=observation)
-        return filter_and_smooth(system, batch, parallel=self.scan == "parallel")
+        with self._scanning():
+            return filter_and_smooth(system, batch)
 
     def _moments(self, params: Params, batch: Batch, observation: Observation) -> Gaussian:
         return Gaussian(*self._given(params, batch, observation)[1][:2])

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._support.compiling import outermost_jit
-from ..._support.machine import check_memory
+from ..._support.memory import check_memory
 from ...data.batch import Batch, Capacity, pack
 from ...data.dataset import Dataset
 from ...data.trials import Trials

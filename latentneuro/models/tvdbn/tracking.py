@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ..._support.device import device
 from ...data.batch import Batch
 from ...kernels.blocks import map_blocks
 from ...kernels.definite import cholesky
@@ -15,9 +16,6 @@ from ...kernels.drift import DriftBelief, Innovation, Samples, track
 from ..emissions import residuals
 from ..emissions.base import Rows
 from ..parameters import Params
-
-# Lanes are filtered a few at a time, so that their covariances stay in cache.
-_VALUES_IN_A_BLOCK = 2**15
 
 
 class _Design(NamedTuple):
@@ -74,7 +72,7 @@ def log_density(params: Params, batch: Batch, innovations: Innovation) -> Float[
 
 def each_lane(function: Callable[..., PyTree], samples: PyTree, *others: PyTree) -> PyTree:
     """Map over the second axis of every array. A gradient recomputes each block instead of storing its covariances."""
-    most = max(1, _VALUES_IN_A_BLOCK // samples[0].shape[-1] ** 2)
+    most = max(1, device().block_values // 8 // samples[0].shape[-1] ** 2)
     block = jax.checkpoint(jax.vmap(lambda lane: function(*lane)))
     return _swapped(map_blocks(block, _swapped((samples, *others)), most))
 

@@ -4,13 +4,15 @@ import logging
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 
-from ..._support.machine import in_threads, memory_limit
+from ..._support.device import device, local_devices
+from ..._support.machine import in_threads
+from ..._support.memory import memory_limit
 from ..._support.progress import Advance, part_of
 from ...data.batch import Capacity, Size
 from ...errors import InputError, Notice
@@ -18,7 +20,7 @@ from ...inference.em.engine import EM
 from ...inference.em.padding import padded_fit, resized
 from ...inference.fitting import Engine
 from ...inference.outliers import with_misspent_states
-from ...inference.problem import Problem, Refit, bytes_needed, check_request
+from ...inference.problem import Problem, Refit, check_request
 from ...inference.result import Fit
 from ...models.base import Model
 from ..folds import Folds
@@ -68,9 +70,9 @@ def fits_at_once(engine: Engine) -> int:
     if type(engine).run_many is Engine.run_many:
         return 1
     size = getattr(engine, "batch_size", None)
-    if size == 1 or (size is None and jax.default_backend() == "cpu" and jax.local_device_count() == 1):
+    if size == 1 or (size is None and not _in_batches()):
         return 1
-    return max(_FITS_FOR_A_DEVICE * jax.local_device_count(), size or 0)
+    return max(_FITS_FOR_A_DEVICE * len(local_devices()), size or 0)
 
 
 def padded(tasks: Sequence[Task], plans: Mapping[View, Folds], engine: Engine) -> list[Task]:
@@ -123,9 +125,7 @@ def run_here(programs: list[list[Job]], plans: Mapping[View, Folds], finish: Fin
                 finish(task, outcome)
 
     # An accelerator's memory and a batch over all devices are each planned for one job at a time.
-    alone = not jobs[0].engine.thread_safe or jax.default_backend() != "cpu" or jax.local_device_count() > 1
-    largest = max(_bytes(queue[0], plans[queue[0].tasks[0].view]) for queue in queues)
-    in_threads(work, queues, advance, 1 if alone else int(memory_limit() // largest))
+    in_threads(work, queues, advance, 1 if _in_batches() or not jobs[0].engine.thread_safe else len(queues))
 
 
 def run_job(job: Job, plan: Folds, advance: Advance = lambda share: None) -> list[Outcome]:
@@ -195,13 +195,8 @@ def _program(task: Task, plan: Folds) -> Hashable:
     return structure, tuple(map(np.shape, leaves)), Size.of(plan.whole), task.sizes is None, capacity
 
 
-def _bytes(job: Job, plan: Folds) -> float:
-    # A model that cannot describe these data fails in its own job, with its reason.
-    with suppress(Exception):
-        return len(job.tasks) * bytes_needed(
-            job.tasks[0].compiled_model, Size.of(plan.whole), int(plan.whole.lengths.sum())
-        )
-    return 1.0
+def _in_batches() -> bool:
+    return device().runs_in_a_batch * len(local_devices()) > 1
 
 
 class _Gate:

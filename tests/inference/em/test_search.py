@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import latentneuro as ln
-from latentneuro._support.machine import limited_to
+from latentneuro._support.memory import limited_to
 from latentneuro.analysis.states import accuracy
 from latentneuro.data.batch import Size
 from latentneuro.inference.em.acceleration import extrapolated

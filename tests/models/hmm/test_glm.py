@@ -11,7 +11,7 @@ from reference.choices import FAMILIES, enumerated, random_params, simulate
 from scipy.optimize import linear_sum_assignment
 
 import latentneuro as ln
-from latentneuro._support.machine import limited_to
+from latentneuro._support.memory import limited_to
 from latentneuro.inference.problem import bytes_needed
 
 pytestmark = pytest.mark.filterwarnings("ignore::latentneuro.FitWarning")

@@ -1,0 +1,112 @@
+"""Stochastic EM: each iteration takes fresh random minibatches, and more of them than the last.
+
+Growing the sample removes the noise that a falling step size would, and needs no average of
+statistics over iterations. Some statistics hold only at the parameters that gave them, so this serves every model.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import cycle, islice, pairwise
+
+import numpy as np
+
+from ..._support.progress import Advance
+from ...data.batch import Batch, Capacity, Size
+from ...data.trials import Trials, stretches
+from ...models.base import Values
+from ...models.discrete import DiscreteStateModel
+from ..chunked import consecutive
+from ..problem import Problem, check_size, samples_that_fit
+from .batches import Restart
+from .chunks import begin_in_chunks, iterate_all, objective_of
+from .loop import EMState, Status
+
+_GROWTH = 1.25
+_FEWEST_STRETCHES = 16  # in a minibatch, where trials may be cut
+_SHORTEST_STRETCH = 256  # samples
+_PILOT = 50_000  # samples, on which the restarts and the search run
+_N_PROBES = 4  # minibatches, on which a step's gain is measured
+_LOOSER = 100  # times `tol`; a smaller gain is lost in the noise of those few
+
+
+class Minibatches:
+    """A problem's trials in random order. They are read and packed only when they are used."""
+
+    def __init__(self, problem: Problem, n_samples: int, seed: int) -> None:
+        model, size, trials = problem.model, problem.setup.size, problem.trials
+        self.problem, self._rng = problem, np.random.default_rng([seed, 4])
+        n_samples = min(n_samples, samples_that_fit(problem.setup.model, size))
+        # A stretch starts as a trial would, which matters little unless the states have an order.
+        if isinstance(model, DiscreteStateModel) and not model.chain.ordered:
+            trials = _cut(trials, max(n_samples // _FEWEST_STRETCHES, _SHORTEST_STRETCH))
+        check_size(problem.setup.model, size, trials.lengths.max(keepdims=True), in_parts=False)
+        self._shuffled = trials[self._rng.permutation(len(trials))]
+        self.parts = [self._shuffled[indices] for indices in consecutive(self._shuffled.lengths, n_samples)]
+        self._capacity = Capacity.of(*self.parts)
+
+    def pilot(self) -> Problem:
+        """The problem on a first few."""
+        few = self._shuffled[: np.searchsorted(np.cumsum(self._shuffled.lengths), _PILOT) + 1]
+        counts = np.sum([(~np.isnan(array)).sum(0) for array in few.arrays], axis=0)
+        data = dataclasses.replace(self.problem.data, trials=few, counts=counts, warnings=[], reducible=False)
+        setup = dataclasses.replace(self.problem.setup, n_samples=int(few.lengths.sum()))
+        return Problem(setup, data, Capacity.of(few), data, refit=self.problem.refit)
+
+    def climb(self, start: Values, max_iter: int, tol: float, advance: Advance) -> Restart:
+        """Iterate until all the data have been seen, and a step gains little on minibatches that it did not use."""
+        model, total = self.problem.model, len(self.parts)
+        order = cycle(range(total))
+        restart, used = Restart(0, begin_in_chunks(model, start)._replace(best=None)), 0
+        for step in range(max_iter):
+            taken = list(islice(order, min(math.ceil(_GROWTH ** min(step, 100)), total)))
+            used, run = used + len(taken), restart.run
+            ((updated, now),) = iterate_all([restart], model, self._sample(taken))
+            updated = {name: value.astype(run.params[name].dtype) for name, value in updated.items()}
+            status = Status.RUNNING if np.isfinite(now.objective) else Status.NOT_FINITE
+            if used >= total and status == Status.RUNNING:
+                probe = self._sample([(taken[-1] + 1 + index) % total for index in range(min(_N_PROBES, total))])
+                before, after = objective_of(model, (run.params, updated), probe)
+                enough = _LOOSER * tol * self.problem.n_values
+                status = Status.CONVERGED if tol and after - before < enough else status
+                updated = run.params if after - before < -enough else updated
+            state = EMState(updated, run.params, run.scored, now._replace(memory=None), np.int32(status))  # type: ignore[arg-type]
+            restart.record(state, [now.objective])
+            advance(len(taken) / total / 1.5)
+            if not restart.running:
+                break
+        return restart
+
+    def _sample(self, indices: list[int]) -> "_Sample":
+        return _Sample(self.problem, [self.parts[index] for index in indices], self._capacity)
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """Some minibatches as `Chunks` gives its own, weighted to stand for all the data."""
+
+    problem: Problem
+    parts: list[Trials]
+    capacity: Capacity
+
+    @property
+    def size(self) -> Size:
+        return self.problem.setup.size
+
+    @property
+    def gaps(self) -> bool:
+        return self.capacity.gaps
+
+    def __iter__(self) -> Iterator[tuple[Batch, None]]:
+        weight = float(self.problem.setup.n_samples / sum(part.lengths.sum() for part in self.parts))
+        for part in self.parts:
+            batch = self.problem.setup.batch(part, self.capacity)[0]
+            yield dataclasses.replace(batch, weights=batch.weights * weight), None
+
+
+def _cut(trials: Trials, most: int) -> Trials:
+    """Each trial in nearly equal stretches of at most this length."""
+    edges = [np.linspace(0, length, -(-length // most) + 1).astype(int) for length in trials.lengths]
+    places = [(index, slice(*ends)) for index, own in enumerate(edges) for ends in pairwise(own)]
+    return trials if len(places) == len(trials) else stretches(trials, places)
