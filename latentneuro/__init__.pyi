@@ -5,6 +5,7 @@ from . import io as io
 from . import models as models
 from . import plots as plots
 from . import testing as testing
+from ._support.cache import cache_compiled as cache_compiled
 from .analysis.studies.result import Study as Study
 from .analysis.studies.running import study as study
 from .data.trials import Trials as Trials

@@ -1,16 +1,20 @@
 """`jax.jit` for the programs that users wait for."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, wraps
 from typing import Any
 
 import jax
 
-from .device import on_a_cpu
 from .lapack import without_batched_lapack
 
-# XLA's older CPU code generator compiles these programs about a third sooner, and they run no slower.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS = {
+    # XLA's older code generator compiles these programs about a third sooner, and they run no slower.
+    "xla_cpu_use_fusion_emitters": False,
+    # Its kernel library wins at matrix products, but calling it for a small sum costs more than the sum.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 
 
 def outermost_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
@@ -29,11 +33,12 @@ def outermost_jit(function: Callable[..., Any], **settings: Any) -> Callable[...
 
 @cache
 def _options() -> dict[str, Any] | None:
-    """The options, if this device and this version of XLA take them."""
-    if not on_a_cpu():
+    """The options that this device and this version of XLA take."""
+    if jax.default_backend() != "cpu":
         return None
-    try:
-        jax.jit(lambda: None).lower().compile(_CPU_OPTIONS)  # type: ignore[arg-type]
-    except (jax.errors.JaxRuntimeError, ValueError):
-        return None
-    return _CPU_OPTIONS
+    taken = {}
+    for name, value in _CPU_OPTIONS.items():
+        with suppress(jax.errors.JaxRuntimeError, ValueError):
+            jax.jit(lambda: None).lower().compile({name: value})  # type: ignore[dict-item]
+            taken[name] = value
+    return taken

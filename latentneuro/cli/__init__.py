@@ -10,11 +10,11 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from cyclopts import App, CycloptsError
 
+from .._support.cache import cache_for_a_command
 from .._support.files import discard_unfinished
 from ..errors import InputError, listed
 from ..version import __version__
@@ -30,6 +30,7 @@ _COMMANDS = {
     "decode": "Calibrate a Kalman decoder and rank channels by modulation depth.",
     "network": "Estimate a time-varying network and rank channels by centrality.",
     "stage": "Learn named stages from labelled subjects, or stage new ones.",
+    "check": "Run each model on the default device and on the CPU, and compare.",
 }
 _OPTION = re.compile(
     r"(?<![\w(.])(variable|layout|sfreq|channels|labels|groups|split|encoding|decimal|unit|time|conditions"
@@ -38,7 +39,7 @@ _OPTION = re.compile(
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command and return the exit status: 2 for bad input, 130 after an interrupt."""
+    """Run one command and return the exit status: 1 for a failed check, 2 for bad input, 130 after an interrupt."""
     app = App(
         name="latentneuro",
         help="Latent-variable models for neural recordings.",
@@ -47,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     for order, (name, summary) in enumerate(_COMMANDS.items()):
         app.command(f"{__name__}.{name}:{name}", name=name, help=summary, sort_key=order)
-    _keep_compiled_programs()
+    cache_for_a_command()
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
         # A name may have letters that the terminal's code page lacks.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -58,7 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), _stopping_at_an_interrupt():
             warnings.showwarning = _show_warning
-            app(arguments, exit_on_error=False)
+            status = app(arguments, exit_on_error=False)
     except CycloptsError:
         return 2
     except InputError as error:
@@ -69,7 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         stale = leftovers()
     if stale:
         _show_warning(f"The output folder also holds files that are not from this run: {listed(stale)}.")
-    return 0
+    return status if isinstance(status, int) else 0
 
 
 @contextmanager
@@ -104,10 +105,3 @@ def _with_flags(message: object) -> str:
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
     print(f"warning: {_with_flags(message)}", file=sys.stderr)
-
-
-def _keep_compiled_programs() -> None:
-    """Turn on JAX's persistent compilation cache. JAX reads these variables when it is first imported."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "latentneuro" / "jax"
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")

@@ -42,6 +42,7 @@ class Batch(eqx.Module):
     blanks: bool = eqx.field(static=True, default=True)  # whether a sample may lack every channel
     group: Int[Array, " lanes"] | None = None  # whose trials a lane holds, if groups matter; -1 for an unknown one
     n_groups: int = eqx.field(static=True, default=0)
+    scattered: bool = eqx.field(static=True, default=True)  # whether a lane's samples may lack different channels
 
     @property
     def first(self) -> Bool[Array, "time lanes"]:
@@ -91,6 +92,7 @@ class Capacity(NamedTuple):
     gaps: bool
     most_missing: int
     blanks: bool
+    scattered: bool = True  # whether a trial's partly seen samples may lack different channels
 
     @classmethod
     def of(cls, *datasets: Trials) -> "Capacity":
@@ -98,9 +100,17 @@ class Capacity(NamedTuple):
         n_times = int(max(trials.lengths.max() for trials in datasets))
         n_lanes = max(int(_place(trials.lengths, n_times)[0].max()) + 1 for trials in datasets)
         n_channels = datasets[0].n_channels
-        counts = _missing_counts({id(array): array for trials in datasets for array in trials.arrays}.values())
-        gaps = bool(counts), missing_bound(counts, n_channels), n_channels in counts
+        counts, scattered = _missing_counts(
+            {id(array): array for trials in datasets for array in trials.arrays}.values()
+        )
+        gaps = bool(counts), missing_bound(counts, n_channels), n_channels in counts, scattered
         return cls(n_times, n_lanes, max(map(len, datasets)), *gaps)
+
+    def rounded(self, trials: Trials) -> "Capacity":
+        """The capacity of these data, with each size up to a quarter larger, so that similar data share programs."""
+        steps = (1 << max(size.bit_length() - 3, 0) for size in self[:3])
+        larger = Capacity(*(-(-size // step) * step for size, step in zip(self[:3], steps, strict=True)), *self[3:])  # type: ignore[arg-type]
+        return larger if _place(trials.lengths, larger.n_times, larger.n_lanes)[0].max() < larger.n_lanes else self
 
     def holds(self, trials: Trials) -> bool:
         own = Capacity.of(trials)
@@ -164,7 +174,8 @@ def pack(
         x[~seen] = 0
     weights = (np.arange(capacity.n_trials) < len(trials)).astype(dtype)
     fields: Any = x, seen, inputs, position, trial, weights, None, capacity.most_missing, capacity.blanks, owners
-    batch = Batch(*fields, n_groups=len(groups or ()))  # type: ignore[misc]
+    scattered = capacity.scattered or not capacity.gaps or capacity.n_trials > capacity.n_lanes
+    batch = Batch(*fields, n_groups=len(groups or ()), scattered=scattered)  # type: ignore[misc]
     return jax.device_put(batch, may_alias=True), Layout(lanes, starts, lengths)
 
 
@@ -176,7 +187,7 @@ def round_length(n_times: int, least: int = 256) -> int:
 def missing_bound(counts: set[int], n_channels: int) -> int:
     """`Batch.most_missing` for samples that lack these numbers of channels, rounded up in the same way."""
     most = max(counts - {n_channels}, default=0)
-    return min(round_length(most, 1), n_channels - 1) if most else 0
+    return min(round_length(most, 1), -(-most // 4) * 4, n_channels - 1) if most else 0
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -187,14 +198,20 @@ def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[skip : skip + n_bytes].view(dtype).reshape(shape)
 
 
-def _missing_counts(arrays: Iterable[np.ndarray]) -> set[int]:
-    """The different numbers of channels that incomplete samples lack."""
+def _missing_counts(arrays: Iterable[np.ndarray]) -> tuple[set[int], bool]:
+    """The different numbers of channels that incomplete samples lack, and `Capacity.scattered`."""
     counts: set[int] = set()
+    scattered = False
     for array in arrays:
+        ever, own = np.zeros(array.shape[1], bool), set()
         for _, piece in pieces(array):
-            if (missing := np.isnan(piece)).any():
-                counts.update(np.unique(missing.sum(1)).tolist())
-    return counts - {0}
+            missing = np.isnan(piece)
+            lacking = missing.sum(1) if missing.any() else np.zeros(1, int)
+            own.update(np.unique(lacking).tolist())
+            ever |= lacking.any() and missing[lacking < len(ever)].any(0)
+        scattered |= bool(own - {len(ever), int(ever.sum())})
+        counts |= own
+    return counts - {0}, scattered
 
 
 def _place(

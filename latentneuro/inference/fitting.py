@@ -19,6 +19,7 @@ from .result import Fit
 
 # Named, not imported, so that EM does not load the samplers' libraries.
 _ENGINES = {"em": "em.engine:EM", "svi": "bayes.svi:SVI", "nuts": "bayes.nuts:NUTS"}
+_QUICK = 2**24  # bytes of work, below which a little padding costs EM less than compiling for each shape
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -72,6 +73,8 @@ def fit(model: Model, trials: Any, method: str | Engine = "em", seed: int = 0, *
     problem = Problem.of(model, as_trials(trials))
     if not engine.works_in_parts:
         problem.check_held_whole()
+    elif problem.n_bytes < _QUICK:
+        problem = dataclasses.replace(problem, capacity=problem.capacity.rounded(problem.trials))
     with progress_bar(f"Fitting {type(model).__name__}", 1, progress) as advance:
         result = with_misspent_states(engine.run(problem, seed, advance), problem)
     for note in result.warnings:

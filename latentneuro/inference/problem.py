@@ -90,6 +90,10 @@ class Problem:
         """The memory that it takes to work on all the data at once."""
         return bytes_needed(self.setup.model, self.setup.size, self.setup.n_samples)
 
+    @property
+    def gradient_bytes(self) -> float:
+        return self.n_bytes
+
     def batch(self) -> Batch:
         """All the data, in the precision that JAX is set to."""
         self.check_held_whole()

@@ -28,6 +28,7 @@ from .online import Online
 from .problem import bytes_needed
 from .setup import Setup
 
+_QUICK = 2**26  # bytes of work, below which a little padding costs less than compiling for each shape
 _ADAPTED = "states", "state_probabilities", "sample_states", "latents", "orthonormal_latents"
 
 
@@ -143,7 +144,10 @@ class Fit(Summarised):
 
     def sample_states(self, trials: Any, seed: int = 0) -> list[np.ndarray]:
         """One draw of each trial's whole path from its posterior."""
-        return self._per_sample("sample_states", trials, _key(seed), average=False)
+        # The random numbers depend on the batch's shape.
+        trials = self.conform(trials)
+        exact = None if self.groups else Capacity.of(self._setup.modelled(trials))
+        return self._per_sample("sample_states", trials, _key(seed), capacity=exact, average=False)
 
     def latents(self, trials: Any, causal: bool = False, *, orthonormal: bool = False) -> list[np.ndarray]:
         """Factors or continuous states, `(time, n)` for each trial.
@@ -276,7 +280,8 @@ class Fit(Summarised):
 
         def attempt() -> list[Any]:
             if needed <= memory_limit():
-                return [work(*setup.batch(trials, capacity))]
+                similar = capacity is None and needed < _QUICK
+                return [work(*setup.batch(trials, Capacity.of(trials).rounded(trials) if similar else capacity))]
             # A trial in pieces is scored at one set of parameters, so a fit with draws cannot use that.
             return [work(*chunk) for chunk in Chunks(setup, trials, cut_trials=type(self) is Fit)]
 

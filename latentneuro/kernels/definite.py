@@ -19,6 +19,7 @@ from .._support.device import device
 
 Matrices = Float[Array, "*batch n n"]
 _LARGEST_UNROLLED = 6
+_LARGEST_SWEPT, _MANY = 20, 128
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -102,6 +103,8 @@ def solve(matrix: Matrices, right: Float[Array, "*batch n m"]) -> Float[Array, "
 def invert(matrix: Matrices) -> tuple[Matrices, Float[Array, "*batch"]]:
     """The inverse and the log determinant."""
     size = matrix.shape[-1]
+    if 3 < size <= _LARGEST_SWEPT and matrix.size >= _MANY * size**2 and not device().wide:
+        return _swept(matrix)
     if size > _LARGEST_UNROLLED:
         white, log_determinant = whitener(matrix)
         return white.mT @ white, log_determinant
@@ -115,3 +118,23 @@ def invert(matrix: Matrices) -> tuple[Matrices, Float[Array, "*batch"]]:
         matrix = rest - column[..., :, None] * (column / pivot)[..., None, :]
         log_determinant += jnp.log(pivot[..., 0])
     return -matrix, log_determinant
+
+
+@jax.custom_jvp
+def _swept(matrix: Matrices) -> tuple[Matrices, Float[Array, "*batch"]]:
+    """The same sweep as a loop, with the batch as the last axis, where it fills a CPU's vector registers."""
+    size = matrix.shape[-1]
+
+    def sweep(matrix: Array, index: Array) -> tuple[Array, Array]:
+        here, row = jnp.arange(size)[:, None] == index, matrix[index]
+        column = jnp.where(here, -1, row)
+        return jnp.where(here | here[:, None], 0, matrix) - column[:, None] * (column / row[index]), row[index]
+
+    swept, pivots = jax.lax.scan(sweep, jnp.moveaxis(matrix.reshape(-1, size, size), 0, -1), jnp.arange(size))
+    return -jnp.moveaxis(swept, -1, 0).reshape(matrix.shape), jnp.log(pivots).sum(0).reshape(matrix.shape[:-2])
+
+
+@_swept.defjvp
+def _swept_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    inverse, log_determinant = _swept(*primals)
+    return (inverse, log_determinant), (-inverse @ tangents[0] @ inverse, (inverse * tangents[0]).sum((-2, -1)))

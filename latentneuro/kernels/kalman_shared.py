@@ -19,8 +19,7 @@ from .gaussian_algebra import Matrix, apply, cholesky_and_inverse, product, sand
 from .gaussian_evidence import channel_precision
 from .kalman import backward_gain, following, over_time, run_backward, split_fixed
 
-_MOST_GROUPS = 8
-_NARROWEST_GROUP = 8
+_FEW_TRACKS = 12
 _STRETCH = 128  # steps
 
 Table = Float[Array, "time latents latents tracks"]
@@ -67,13 +66,10 @@ def find_tracks(position: Int[Array, "time lanes"], seen: Array | None, aligned:
     Args:
         aligned: Every trial starts at step 0, so that complete data need no look-up.
     """
-    n_times, n_lanes = position.shape
-    steps = jnp.arange(n_times)[:, None]
+    steps = jnp.arange(len(position))[:, None]
     if seen is None:
         return Tracks(steps == 0, None, None if aligned else (jnp.maximum(position, 0), jnp.zeros_like(position)), 1)
     examples, track = _distinct_lanes(position, seen)
-    n_groups, width = _groups(n_lanes)
-    examples = jnp.pad(examples, (0, n_groups * width - n_lanes))
     return Tracks(position[:, examples] <= 0, seen[:, examples], (steps, track[None]), track.max() + 1)
 
 
@@ -92,18 +88,16 @@ def shared_covariances(system: System, loadings: Array, noise: Array, tracks: Tr
 
     if tracks.seen is None and len(tracks.first) > 4 * _STRETCH:
         return _until_steady(run, len(tracks.first))
-    n_groups, width = _groups(tracks.first.shape[1])
-    if n_groups == 1:
+    n_tracks = tracks.first.shape[1]
+    if n_tracks < 2 * _FEW_TRACKS:
         return run(tracks.first, tracks.seen)
 
-    # The number of distinct masks is not known when this is compiled, so whole groups of unused tracks are skipped.
-    def run_if_used(start: Array) -> Covariances:
-        group = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, width, 1), tracks[:2])
-        unused = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, *group))
-        return jax.lax.cond(start < tracks.n_used, lambda: run(*group), lambda: unused)
+    # The number of distinct masks is not known when this is compiled. If they are few, the other tracks are skipped.
+    def few() -> Covariances:
+        found = run(*jax.tree.map(lambda leaf: leaf[:, :_FEW_TRACKS], tracks[:2]))
+        return jax.tree.map(lambda leaf: jnp.pad(leaf, [(0, 0)] * 3 + [(0, n_tracks - _FEW_TRACKS)]), found)
 
-    groups = jax.lax.map(run_if_used, width * jnp.arange(n_groups))
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), groups)
+    return jax.lax.cond(tracks.n_used <= _FEW_TRACKS, few, lambda: run(tracks.first, tracks.seen))
 
 
 def filter_means(system: System, gain: Gain, first: Array, valid: Array) -> Step:
@@ -168,12 +162,6 @@ def _until_steady(run: Callable[..., Covariances], n_times: int) -> Covariances:
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, steps == 0, None))
     stretches = jax.lax.scan(extend, nothing, jnp.arange(0, n_times, _STRETCH))[1]
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n_times], stretches)
-
-
-def _groups(n_tracks: int) -> tuple[int, int]:
-    """How many groups of tracks there are, and how many tracks in each."""
-    n_groups = min(max(n_tracks // _NARROWEST_GROUP, 1), _MOST_GROUPS)
-    return n_groups, -(-n_tracks // n_groups)
 
 
 def _distinct_lanes(position: Array, seen: Array) -> tuple[Array, Array]:

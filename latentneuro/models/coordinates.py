@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints, transforms
 
+from .._support.compiling import outermost_jit
 from ..data.batch import Size
 from .parameters import Parameter, Params
 
@@ -134,4 +135,4 @@ def near_origin(model: Declared, size: Size, rng: np.random.Generator) -> dict[s
     return jax.device_get(_at_position(model, _SCATTER * rng.normal(size=count), size))
 
 
-_at_position = jax.jit(at_position, static_argnames="size")
+_at_position = outermost_jit(at_position, static_argnames="size")

@@ -12,12 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._support.compiling import outermost_jit
-from .._support.device import device
 from ..data.batch import Batch, Size
 from ..data.dataset import Dataset, Excerpt
 from ..data.trials import Trials
 from ..errors import InputError, Notice, check_count
-from ..kernels.blocks import map_blocks, sum_blocks
 from ..kernels.categorical import (
     ChainTables,
     Flags,
@@ -34,6 +32,7 @@ from .chains import Chain
 from .chains.usage import Usage
 from .coordinates import near_origin
 from .emissions.base import Emission, Rows
+from .emissions.blockwise import map_rows, sum_rows
 from .gradient import ascend
 from .iteration import Expectation
 from .parameters import Parameter, Params
@@ -289,24 +288,11 @@ class DiscreteStateModel(Model):
     def emission_statistics(self, params: Params, batch: Batch, shares: PerState) -> PyTree:
         """The emission's sufficient statistics, given each state's share of each sample."""
         cache = self.emission.precompute(params)
-        return sum_blocks(
-            lambda rows, weights: self.emission.statistics(cache, rows, weights),
-            Rows.of(batch),
-            shares.mT.reshape(-1, self.n_states),
-            self._block_rows(batch),
-        )
+        return sum_rows(partial(self.emission.statistics, cache), self.emission, batch, shares.mT)
 
     def map_samples(self, function: Callable[[Any, Rows], PyTree], params: Params, batch: Batch, width: int = 0) -> Any:
         """Apply one of the emission's methods to every sample. Results have leading axes `(time, lanes)`."""
-        cache = self.emission.precompute(params)
-        flat = map_blocks(lambda rows: function(cache, rows), Rows.of(batch), self._block_rows(batch, width))
-        return jax.tree.map(lambda leaf: leaf.reshape(*batch.position.shape, *leaf.shape[1:]), flat)
-
-    def _block_rows(self, batch: Batch, width: int = 0) -> int:
-        width += self.emission.width(batch.size, None if batch.seen is None else batch.most_missing)
-        budget = device().block_values
-        # Matrix products lose their speed on few rows, which is worth more than staying in cache, up to a point.
-        return max(budget // width, min(1024, 32 * budget // width), 1)
+        return map_rows(partial(function, self.emission.precompute(params)), self.emission, batch, width)
 
 
 def _fitted_to(

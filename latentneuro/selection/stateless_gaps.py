@@ -49,7 +49,9 @@ def summing_gaps(
         excerpt = Excerpt(np.nan_to_num(x), ~np.isnan(x), position == 0, 0 * position, 0.0 * position)
         batch = excerpt.as_batch()
         seen: Any = np.broadcast_to(batch.valid[..., None], batch.x.shape) if batch.seen is None else batch.seen
-        return compiled(model, "prepare", replace(batch, seen=seen, blanks=bool(np.isnan(x).all(1).any())))
+        return compiled(
+            model, "prepare", replace(batch, seen=seen, scattered=True, blanks=bool(np.isnan(x).all(1).any()))
+        )
 
     def affordable(x: np.ndarray) -> bool:
         return missing_bound(set(np.isnan(x).sum(1).tolist()), n_channels) * (model.n_lags + 1) <= 2 * WIDEST_BRIDGE

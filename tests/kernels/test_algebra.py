@@ -7,6 +7,7 @@ import pytest
 
 from latentneuro.kernels.blocks import map_blocks, sum_blocks
 from latentneuro.kernels.definite import cholesky, invert, lower_inverse, solve
+from latentneuro.kernels.halves import mirrored, weighted_products, whitened_squares
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -54,3 +55,25 @@ def test_blocks_give_the_result_of_the_whole(most):
     x, weights = np.random.default_rng(0).normal(size=(2, 20, 3))
     np.testing.assert_allclose(map_blocks(lambda rows: 2 * rows[0] + rows[1], (x, weights), most), 2 * x + weights)
     np.testing.assert_allclose(sum_blocks(lambda rows, w: w.T @ rows, x, weights, most), weights.T @ x)
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("size", [5, 83, 170])
+def test_products_in_bands_equal_the_whole_ones(size):
+    rng = np.random.default_rng(0)
+    x, weights, means = rng.normal(size=(9, size)), rng.random((9, 2)), rng.normal(size=(2, size))
+    white = np.tril(rng.normal(size=(2, size, size)))
+    squares = (np.einsum("kij,nkj->nki", white, x[:, None] - means) ** 2).sum(-1)
+    np.testing.assert_allclose(whitened_squares(x, white, means), squares, rtol=1e-10)
+    np.testing.assert_allclose(mirrored(weighted_products(x, weights)), np.einsum("nk,ni,nj->kij", weights, x, x))
+
+
+@pytest.mark.usefixtures("float64")
+def test_many_small_inverses_and_their_gradient_equal_numpys():
+    roots = np.random.default_rng(0).normal(size=(70, 2, 9, 12))
+    matrices = roots @ roots.mT
+    inverse, log_determinant = invert(matrices)
+    np.testing.assert_allclose(inverse, np.linalg.inv(matrices), atol=1e-10)
+    np.testing.assert_allclose(log_determinant, np.linalg.slogdet(matrices)[1])
+    slope = jax.grad(lambda matrices: (found := invert(matrices))[0].trace(axis1=-2, axis2=-1).sum() + found[1].sum())
+    np.testing.assert_allclose(slope(matrices), inverse - inverse @ inverse, atol=1e-9)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from reference.given import assert_climbs, forward_backward
@@ -5,6 +6,8 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import latentneuro as ln
+from latentneuro.inference.problem import Problem
+from latentneuro.models.emissions import blockwise
 
 CHAIN = {"initial": np.array([0.3, 0.7]), "transitions": np.array([[0.9, 0.1], [0.2, 0.8]])}
 
@@ -65,3 +68,41 @@ def test_what_is_not_a_count_is_refused_by_name(model, value, fault):
     x[2, 4, 1] = value
     with pytest.raises(ln.InputError, match=f"Trial 2, channel 'ch1' is {fault} at sample 4"):
         ln.fit(model, x)
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("gaps", ["by trial", "scattered"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        ln.GaussianHMM(2),
+        pytest.param(ln.GaussianHMM(2, "tied"), marks=pytest.mark.slow),
+        pytest.param(ln.GaussianHMM(2, tails="student"), marks=pytest.mark.slow),
+        pytest.param(ln.GMMHMM(2, 2, "full"), marks=pytest.mark.slow),
+    ],
+    ids=repr,
+)
+def test_rows_ordered_by_their_gaps_give_the_same_step_and_gradient(model, gaps, monkeypatch):
+    rng = np.random.default_rng(0)
+    x = np.array(ln.datasets.ecog(5, 41, 12, n_states=2).trials.arrays)
+    for index, trial in enumerate(x):
+        trial[:, rng.choice(12, index, replace=False)] = np.nan
+    x[1, 3:6] = x[3, 20:] = np.nan
+    if gaps == "scattered":
+        x[2:][rng.random(x[2:].shape) < 0.3] = np.nan
+    problem = Problem.of(model, ln.Trials([*x[:4], x[4, :37]]))
+    batch, params = problem.batch(), model.starting_points(problem.data, rng, 1)[0]
+    assert batch.scattered == (gaps == "scattered")
+
+    def results():
+        gradient = jax.grad(lambda params: model.log_likelihood(params, batch).sum())
+        step = jax.jit(lambda params: (model.em_step(params, batch), gradient(params)))
+        (updated, found), slope = step(params)
+        # Only a symmetric change of a covariance has a meaning.
+        return updated, found.objective, slope | {"covariances": slope["covariances"] + slope["covariances"].mT}
+
+    expected = results()
+    monkeypatch.setattr(blockwise, "_WORTH_ORDERING", 0)
+    monkeypatch.setattr(blockwise, "_LONGEST_RUN", 16)
+    monkeypatch.setattr(blockwise, "_runs_in_a_block", lambda *given: 4 if given[-1] > 1 else 70)
+    jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, rtol=1e-8, atol=1e-9), results(), expected)

@@ -236,7 +236,7 @@ def _kernel(energy: Callable, start: ParamInfo, key: PRNGKeyArray, accept: Any, 
     return initialise(start, shape.warmup, step_size=0.2, rng_key=key, **options), step
 
 
-@partial(jax.jit, static_argnames="shape")
+@partial(outermost_jit, static_argnames="shape")
 def _begin(start: ParamInfo, seed: int, shape: _Shape) -> HMCState:
     state = _kernel(jnp.sum, start, jax.random.key(seed), 0.8, shape)[0]
     # Weakly typed leaves would come back strong from the first round, and compile a second program.

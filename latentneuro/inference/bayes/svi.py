@@ -148,7 +148,7 @@ def _distribution(guide: Params) -> dist.Distribution:
     return dist.Normal(mean, scale).to_event(1)
 
 
-@partial(jax.jit, static_argnames="optimiser")
+@partial(outermost_jit, static_argnames="optimiser")
 def _fresh_moments(guide: Params, optimiser: str) -> Any:
     return _OPTIMISERS[optimiser].init(guide)
 
@@ -192,7 +192,7 @@ def _descend(
     return jax.lax.fori_loop(0, count, step, (state, jnp.zeros(_MOST_STEPS)))
 
 
-@partial(jax.jit, static_argnames="count")
+@partial(outermost_jit, static_argnames="count")
 def _draw(guide: Params, seed: int, count: int) -> tuple[Array, Array]:
     """Draws, and the guide's log density at each."""
     distribution = _distribution(guide)

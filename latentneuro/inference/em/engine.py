@@ -23,7 +23,7 @@ from ..result import Fit
 from .agreement import agreement
 from .batches import EMInputs, Restart, advance_all, batch_shape, n_calls
 from .chunks import advance_in_chunks, begin_in_chunks
-from .finishing import finished
+from .finishing import compiling_ahead, finished
 from .loop import MOST_STEPS, EMState, Status, begin
 from .minibatches import Minibatches
 from .padding import Padded, crop, crop_usage
@@ -107,11 +107,12 @@ class EM(Engine):
         shape = batch_shape(len(problems), self.restarts, self.batch_size, most)
         # Only the data of the problems that can run together are held at a time.
         held = 1 if shape == (1, 1) else most
-        return [
-            fit
-            for first in range(0, len(problems), held)
-            for fit in map(self._result, self._solve(problems[first : first + held], shape, seed, advance))
-        ]
+        with compiling_ahead(problems[0]):
+            return [
+                fit
+                for first in range(0, len(problems), held)
+                for fit in map(self._result, self._solve(problems[first : first + held], shape, seed, advance))
+            ]
 
     def _by_minibatches(self, problem: Problem, n_samples: int, seed: int, advance: Advance) -> Fit:
         plain, method = replace(self, minibatch=None), self.describe() | {"seed": seed}
@@ -132,7 +133,7 @@ class EM(Engine):
     def _with_optima(self, problem: Problem, seed: int, advance: Advance) -> tuple[Fit, list[Optimum]]:
         """The fit, of data that are held whole, and where all its runs ended, best first. Many are at one place."""
         shape = batch_shape(1, self.restarts, self.batch_size, int(memory_limit() // problem.n_bytes))
-        with computing_in(self.precision):
+        with computing_in(self.precision), compiling_ahead(problem):
             (search,) = self._solve([problem], shape, seed, advance)
             fit = self._result(search)
         best = _best(search.runs, problem)

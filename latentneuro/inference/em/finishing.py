@@ -3,20 +3,26 @@
 The optimiser runs on the host, so that the filter's gradient is compiled once, and data in parts need no other code.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Array
 
 from ..._support.compiling import outermost_jit
+from ..._support.device import carried
+from ..._support.machine import usable_cores
 from ..._support.memory import memory_limit
 from ...data.batch import Batch, Size
 from ...models.base import Model, Values, compiled
 from ...models.coordinates import at_position, position_of
+from ...precision import computing_in
 from ..chunked import Chunks, add
 from ..problem import Problem
 from .batches import Restart
@@ -26,11 +32,37 @@ _MEMORY = 30  # steps from which L-BFGS estimates the curvature
 _PATIENCE = 3  # its gains are uneven, so this many in a row must be small
 _N_PROBES = 4
 _NUDGE = 1e-3
+_SMALL = 2**28  # bytes of work, up to which one more gradient costs less than its compilation
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
-_position_of = jax.jit(position_of, static_argnames="size")
-_at_position = jax.jit(at_position, static_argnames="size")
+_position_of = outermost_jit(position_of, static_argnames="size")
+_at_position = outermost_jit(at_position, static_argnames="size")
+
+
+@contextmanager
+def compiling_ahead(problem: Problem) -> Iterator[None]:
+    """Compile what `finished` needs in another thread, while this one compiles and runs EM."""
+    model, size, precision = problem.model, problem.setup.size, jnp.result_type(float).name
+    small = 2 * problem.n_bytes < min(_SMALL, memory_limit())
+    if not (model.needs_finishing and model.free_parameters(size) and small and usable_cores() > 1):
+        yield
+        return
+
+    @carried
+    def run_once() -> None:
+        with computing_in(precision):
+            params = jax.device_put(
+                {name: np.ones(kind.shape, precision) for name, kind in model.parameters(size).items()}
+            )
+            position = np.zeros_like(_position_of(model, params, size))
+            _with_gradient(model, position, problem.batch(), 1.0)
+            _at_position(model, position, size)
+
+    with ThreadPoolExecutor(1) as pool:
+        # Any error comes up again where the work is done in earnest.
+        pool.submit(run_once)
+        yield
 
 
 def finished(restart: Restart, problem: Problem, max_iter: int, tol: float) -> Restart:

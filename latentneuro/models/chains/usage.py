@@ -31,7 +31,8 @@ class Usage(NamedTuple):
         """From the states' probabilities times each sample's weight."""
         weights = weights[:, None]
         probabilities = responsibilities / jnp.where(weights > 0, weights, 1)
-        losses = -weights * jnp.log(jnp.maximum(1 - probabilities, 1e-12))
+        # Only a warning reads this, and in double precision the logarithm would take a tenth of an iteration.
+        losses = -weights * jnp.log(jnp.maximum(1 - probabilities, 1e-12).astype(jnp.float32))
         terms = responsibilities, responsibilities * probabilities, losses
         # On a CPU, a product sums a long recording faster than a reduction does.
         return cls(*(jnp.tensordot(jnp.ones(len(term), term.dtype), term, 1).sum(-1) for term in terms))

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from ...data.batch import Batch, Size
 from ...data.dataset import Excerpt
 from ...kernels.definite import cholesky
+from ...kernels.halves import mirrored, weighted_products
 from .. import mvar
 from ..base import Values
 from ..links import Links, Widths, sparse_step
@@ -117,31 +118,7 @@ class Autoregressive(Elliptical):
         rest = [jnp.where(has_past, 0, each.sum(1, keepdims=True)) for each in both]
         presample = self._gaussian.statistics(cache.presample, rows, *rest)
         weights, trusted = (jnp.where(has_past, each, 0) for each in both)
-        return Sums(jnp.einsum("kni,nj->kij", trusted.T[:, :, None] * design, design), presample, weights.sum(0))
-
-    def log_density_across(self, cache: Cache, rows: Rows) -> Float[Array, "state rows"]:
-        """`log_density` of complete rows, with the rows last, where they fill a CPU's vector registers."""
-        design, has_past = rows.derived
-        white = (cache.dense.white @ cache.to_residual).reshape(-1, design.shape[1]) @ design.T
-        distance = (white.reshape(self.n_states, -1, len(design)) ** 2).sum(1)
-        own = -0.5 * (distance + cache.dense.log_determinant[:, None] + rows.x.shape[1] * LOG_TWO_PI)
-
-        def with_presamples() -> Array:
-            return jnp.where(has_past.T, own, self._gaussian.log_density(cache.presample, rows).T)
-
-        return jax.lax.cond(has_past.all(), lambda: own, with_presamples)
-
-    def statistics_across(self, cache: Cache, rows: Rows, weights: Float[Array, "state rows"]) -> Sums:
-        """`statistics` in the same way."""
-        design, has_past = rows.derived
-        columns, own = jax.lax.optimization_barrier((design.T, jnp.where(has_past.T, weights, 0)))
-        products = (own[:, None] * columns).reshape(-1, len(design)) @ design
-
-        def presample() -> tuple:
-            return self._gaussian.statistics(cache.presample, rows, jnp.where(has_past, 0, weights.sum(0)[:, None]))
-
-        sums = jax.lax.cond(has_past.all(), lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(presample)), presample)
-        return Sums(products.reshape(self.n_states, -1, design.shape[1]), sums, own.sum(1))
+        return Sums(mirrored(weighted_products(design, trusted)), presample, weights.sum(0))
 
     def maximise(self, params: Params, statistics: Sums, size: Size, cycle: int) -> Params:
         n_past, products = self.n_lags * size.n_channels, statistics.products

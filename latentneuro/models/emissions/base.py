@@ -29,6 +29,7 @@ class Rows(eqx.Module):
     derived: PyTree  # the batch's, each leaf with a leading axis of rows
     most_missing: int = eqx.field(static=True)
     inputs: Float[Array, "rows input"] | None = None
+    run: int = eqx.field(static=True, default=1)  # consecutive rows that lack the same channels, or else all
 
     @property
     def mask(self) -> Float[Array, "rows channel"]:
@@ -81,6 +82,11 @@ class Emission(ABC):
     @property
     def uses_inputs(self) -> bool:
         """Whether it reads `rows.inputs`. If so, `sample` is also given `inputs=`, of shape `(time, lanes, input)`."""
+        return False
+
+    @property
+    def factorises_gaps(self) -> bool:
+        """Whether a row costs the cube of `rows.most_missing`, so that rows are worth sorting by their gaps."""
         return False
 
     def left_out(self, cache: Any, rows: Rows) -> tuple[PerChannel, PerChannel]:

@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ...data.batch import Size
 from ...data.dataset import Excerpt
 from ...kernels.definite import cholesky, whitener
+from ...kernels.halves import mirrored, weighted_products, whitened_squares
 from ..base import Unsupported, Values
 from ..parameters import Covariance, Parameter, Params
 from ..starts.labels import energy_partitions
@@ -33,17 +34,16 @@ class Centred(Elliptical):
         return -0.5 * (distance + log_determinant + count * LOG_TWO_PI)
 
     def mahalanobis(self, cache: tuple[Array, Array], rows: Rows) -> tuple[Weights, Array, int]:
-        (white, log_determinant), (n_rows, order) = cache, rows.x.shape
-        return ((rows.x @ white.reshape(-1, order).T).reshape(n_rows, -1, order) ** 2).sum(-1), log_determinant, order
+        white, log_determinant = cache
+        return whitened_squares(rows.x, white, jnp.zeros_like(white[:, 0])), log_determinant, rows.x.shape[1]
 
     def statistics(
         self, cache: tuple[Array, Array], rows: Rows, weights: Weights, trusted: Weights | None = None
     ) -> tuple[Array, Array]:
-        weighted = (weights if trusted is None else trusted).T[:, None] * rows.x.T
-        return (weighted.reshape(-1, len(rows.x)) @ rows.x).reshape(cache[0].shape), weights.sum(0)
+        return weighted_products(rows.x, weights if trusted is None else trusted), weights.sum(0)
 
     def maximise(self, params: Params, statistics: tuple[Array, Array], size: Size, cycle: int) -> Params:
-        return {"covariances": self._covariances(size).mode(*statistics)}
+        return {"covariances": self._covariances(size).mode(mirrored(statistics[0]), statistics[1])}
 
     def conditionals(self, cache: tuple[Array, Array], rows: Rows) -> tuple[PerChannel, PerChannel, PerChannel]:
         raise Unsupported("Every component of an embedding holds every channel, so no channel can be left out.")

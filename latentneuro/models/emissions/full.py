@@ -11,11 +11,13 @@ from jaxtyping import Array, PRNGKeyArray
 from ...data.batch import Size
 from ...data.dataset import Excerpt
 from ...kernels.definite import cholesky, solve
+from ...kernels.halves import mirrored, weighted_products, whitened_squares
 from ..base import Values
 from ..parameters import Covariance, Normal, Parameter, Params
 from . import residuals
 from .base import PerChannel, Rows, Weights, moments
 from .residuals import LOG_TWO_PI, Dense
+from .shared_gaps import SharedGaps
 from .student import Elliptical
 
 
@@ -23,7 +25,7 @@ class Sums(NamedTuple):
     samples: Array  # (state,)
     mass: Array  # the same, each weighed as its values are
     first: Array  # (state, channel)
-    second: Array  # (state, channel, channel), with the states summed if tied
+    second: Array  # (state, channel, channel), with the states summed if tied; only its lower triangle is read
 
 
 @dataclass(frozen=True)
@@ -48,13 +50,12 @@ class FullGaussian(Elliptical):
 
     def mahalanobis(self, cache: tuple[Array, Dense], rows: Rows) -> tuple[Weights, Array, Array | int]:
         means, dense = cache
-        if rows.seen is not None:
+        if rows.seen is not None and rows.run == 1:
             return residuals.mahalanobis(dense, rows.x[:, None] - means, rows)
-        n_rows, n_channels = rows.x.shape
-        # One product whitens the rows for every state.
-        white = (rows.x @ dense.white.reshape(-1, n_channels).T).reshape(n_rows, -1, n_channels)
-        distance = ((white - (dense.white * means[:, None]).sum(-1)) ** 2).sum(-1)
-        return distance, dense.log_determinant, n_channels
+        distance = whitened_squares(rows.x, dense.white, means)
+        if rows.seen is None:
+            return distance, dense.log_determinant, rows.x.shape[1]
+        return SharedGaps.of(dense, means, rows).mahalanobis(distance, dense, rows)
 
     def statistics(
         self, cache: tuple[Array, Dense], rows: Rows, weights: Weights, trusted: Weights | None = None
@@ -62,10 +63,13 @@ class FullGaussian(Elliptical):
         means, dense = cache
         trusted = weights if trusted is None else trusted
         counts = weights.sum(0), trusted.sum(0)
-        if rows.seen is None:
-            shares = trusted.sum(1)[None] if self.tied else trusted.T
-            second = (shares[:, None] * rows.x.T).reshape(-1, len(rows.x)) @ rows.x
-            return Sums(*counts, trusted.T @ rows.x, second.reshape(dense.white.shape))
+        if rows.seen is None or rows.run > 1:
+            shares = trusted.sum(1, keepdims=True) if self.tied else trusted
+            first, second = trusted.T @ rows.x, weighted_products(rows.x, shares)
+            if rows.seen is None:
+                return Sums(*counts, first, second)
+            filled, crossed = SharedGaps.of(dense, means, rows).sums(rows, weights, trusted)
+            return Sums(*counts, first + filled, second + (crossed.sum(0, keepdims=True) if self.tied else crossed))
         completed = residuals.complete(dense, rows.x[:, None] - means, rows)
         x = completed.residual + means
         weighted = trusted[..., None] * x
@@ -80,7 +84,7 @@ class FullGaussian(Elliptical):
         cross = means[:, :, None] * (first - mass[:, None] * means / 2)[:, None, :]
         if self.tied:
             count, second, cross = count.sum(), second[0], cross.sum(0)
-        covariances = self._covariances(size).mode(second - cross - cross.mT, count)
+        covariances = self._covariances(size).mode(mirrored(second) - cross - cross.mT, count)
         return {"means": means, "covariances": self.unless_frozen(params, "covariances", covariances)}
 
     def conditionals(self, cache: tuple[Array, Dense], rows: Rows) -> tuple[PerChannel, PerChannel, PerChannel]:
@@ -102,6 +106,10 @@ class FullGaussian(Elliptical):
         # A state with fewer samples than channels would fit those samples alone, and never let them go.
         own = (counts / (counts + means.shape[1]))[:, None, None]
         return {"means": means, "covariances": pooled if self.tied else own * covariances + (1 - own) * pooled}
+
+    @property
+    def factorises_gaps(self) -> bool:
+        return True
 
     def width(self, size: Size, most_missing: int | None) -> int:
         return self.n_states * (size.n_channels + (most_missing or 0) ** 2)

@@ -80,6 +80,10 @@ class Mixed(Emission):
         weights = counts / counts.sum(1, keepdims=True)
         return {"mixture_weights": weights} | self._nested(self.components.start(excerpt, pairs, rng))
 
+    @property
+    def factorises_gaps(self) -> bool:
+        return self.components.factorises_gaps
+
     def width(self, size: Size, most_missing: int | None) -> int:
         return self.components.width(size, most_missing) + self.components.n_states
 

@@ -35,7 +35,7 @@ class Completed(NamedTuple):
     """Residuals with their gaps filled by the conditional mean."""
 
     residual: PerChannel
-    gaps: Int[Array, "rows gap"]  # which channels are missing, then others to fill the row
+    gaps: Int[Array, "rows gap"]  # which channels are missing, and then filler
     covariance: Float[Array, "rows state gap gap"]  # of the gaps given the rest; zero for the filler
     log_determinant: Float[Array, "rows state"]  # of the seen channels' covariance
 
@@ -44,15 +44,24 @@ def complete(dense: Dense, residual: PerChannel, rows: Rows) -> Completed:
     """Fill in the missing channels of `residual`. A row with nothing seen gets zeros."""
     assert rows.seen is not None
     residual = jnp.where(rows.seen[:, None], residual, 0)
-    absent, gaps = jax.lax.top_k((~rows.seen).astype(residual.dtype), max(rows.most_missing, 1))
-    pairs = (absent[:, :, None] * absent[:, None, :])[:, None]
-    block = jnp.moveaxis(dense.precision[:, gaps[:, :, None], gaps[:, None, :]], 0, 1)
-    covariance, log_determinant = invert(jnp.where(pairs > 0, block, jnp.eye(gaps.shape[1], dtype=block.dtype)))
-    covariance = covariance * pairs
+    gaps, covariance, log_determinant = gap_covariances(dense, rows.seen, rows.most_missing)
     pull = jnp.take_along_axis(_times(dense.precision, residual), gaps[:, None], axis=2)
     filled = -(covariance * pull[:, :, None]).sum(-1)
     residual = jax.vmap(lambda row, where, values: row.at[:, where].add(values))(residual, gaps, filled)
     return Completed(residual, gaps, covariance, dense.log_determinant + log_determinant)
+
+
+def gap_covariances(dense: Dense, seen: Array, most_missing: int) -> tuple[Array, Array, Array]:
+    """For each row of `seen`, the first two as in `Completed`, and what the gaps add to the log determinant."""
+    slots, n_channels = jnp.arange(max(most_missing, 1)), seen.shape[1]
+    # A gap's channel is the number of channels before it. Sorting would take ten times as long.
+    so_far = (~seen).astype(jnp.float32) @ jnp.triu(jnp.ones((n_channels, n_channels), jnp.float32))
+    gaps = (so_far[:, None] <= slots[:, None]).sum(-1, dtype=jnp.int32)
+    absent, gaps = gaps < n_channels, jnp.minimum(gaps, n_channels - 1)
+    pairs = (absent[:, :, None] & absent[:, None, :])[:, None]
+    block = jnp.moveaxis(dense.precision[:, gaps[:, :, None], gaps[:, None, :]], 0, 1)
+    covariance, log_determinant = invert(jnp.where(pairs, block, jnp.eye(len(slots), dtype=block.dtype)))
+    return gaps, jnp.where(pairs, covariance, 0), log_determinant
 
 
 def mahalanobis(dense: Dense, residual: PerChannel, rows: Rows) -> tuple[Weights, Array, Array | int]:

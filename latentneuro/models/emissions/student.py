@@ -114,6 +114,10 @@ class Student(Emission):
         tamed = excerpt._replace(x=np.clip(excerpt.x, -_CLIP, _CLIP))
         return self.gaussian.start(tamed, labels, rng) | {"degrees": np.full(self.n_states, _FIRST_DEGREES)}
 
+    @property
+    def factorises_gaps(self) -> bool:
+        return self.gaussian.factorises_gaps
+
     def width(self, size: Size, most_missing: int | None) -> int:
         return self.gaussian.width(size, most_missing)
 

@@ -1,7 +1,6 @@
 """The autoregressive hidden Markov model (Saravani et al. 2019)."""
 
 import dataclasses
-from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
@@ -10,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from ..._support.device import device
 from ...data.batch import Batch, Size
 from ...data.dataset import Dataset
 from ...data.scaling import Scaling
@@ -37,7 +35,6 @@ from .arhmm_left_out import hidden_evidence, hidden_forms, hidden_means, regress
 from .lagged_ahead import autoregression_ahead
 
 _SAMPLES_A_WEIGHT = 5
-_LANES_IN_A_BLOCK = range(64, 1025)
 
 
 class ARHMM(MarkovModel):
@@ -161,25 +158,13 @@ class ARHMM(MarkovModel):
         if batch.seen is not None:
             emission, rows = with_tails(self._bridged, self.tails), self._with_steps(batch)
             return emission.log_density(emission.precompute(params), rows).reshape(*batch.position.shape, -1).mT
-        if self.tails != "gaussian" or (steps := _time_steps(batch)) is None:
-            return super().log_evidence(params, batch)
-        cache = self._gaussian.precompute(params)
-        evidence = jax.lax.map(lambda rows: self._gaussian.log_density_across(cache, rows), steps)
-        return jnp.where(batch.valid[:, None], evidence, 0)
+        return super().log_evidence(params, batch)
 
     def emission_statistics(self, params: Params, batch: Batch, shares: PerState) -> PyTree:
         if batch.seen is not None:
             emission, rows = with_tails(self._bridged, self.tails), self._with_steps(batch)
             return emission.statistics(emission.precompute(params), rows, shares.mT.reshape(-1, self.n_states))
-        if self.tails != "gaussian" or (steps := _time_steps(batch)) is None:
-            return super().emission_statistics(params, batch, shares)
-        term = partial(self._gaussian.statistics_across, self._gaussian.precompute(params))
-        shapes = jax.eval_shape(term, *jax.tree.map(lambda leaf: leaf[0], (steps, shares)))
-
-        def add(sums: PyTree, step: tuple) -> tuple[PyTree, None]:
-            return jax.tree.map(jnp.add, sums, term(*step)), None
-
-        return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), (steps, shares))[0]
+        return super().emission_statistics(params, batch, shares)
 
     def newest_evidence(self, params: Params, batch: Batch, memory: PyTree) -> tuple[Array, PyTree]:
         """The memory is the belief about the missing values among the lags, while there are any."""
@@ -236,10 +221,3 @@ class ARHMM(MarkovModel):
         if "biases" in params:
             params = params | {"biases": params["biases"] + carried(params["coefficients"], scaling.offset)}
         return super().to_standard(params, scaling, size)
-
-
-def _time_steps(batch: Batch) -> Rows | None:
-    """The batch as one block of rows for each time, if that suits it. On a CPU it spares the filter two transposes."""
-    if batch.x.shape[1] in _LANES_IN_A_BLOCK and not device().wide:
-        return Rows(batch.x, None, batch.derived, 0)
-    return None

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import scipy
 
+from ..._support.compiling import outermost_jit
 from ...data.batch import round_length
 from ...data.dataset import Dataset, Excerpt
 from ...data.scaling import Scaling
@@ -31,7 +32,7 @@ _ARHMM_ITERATIONS = 15
 _STAYING = 1.0  # log odds
 _SAME = 2e-3  # nats a sample; ARHMMs that score so alike have found the same states
 
-_smooth_states = jax.jit(smooth_states)
+_smooth_states = outermost_jit(smooth_states)
 
 
 def labellings(
