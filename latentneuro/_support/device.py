@@ -26,7 +26,7 @@ class Device(NamedTuple):
 
 
 CPU = Device(wide=False, block_values=2**18, runs_in_a_batch=1)
-ACCELERATOR = Device(wide=True, block_values=2**25, runs_in_a_batch=16)
+ACCELERATOR = Device(wide=True, block_values=2**24, runs_in_a_batch=16)
 
 _acting_as = jax.make_user_context(None)
 _scan = jax.make_user_context("auto")

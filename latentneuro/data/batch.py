@@ -109,7 +109,8 @@ class Capacity(NamedTuple):
     def rounded(self, trials: Trials) -> "Capacity":
         """The capacity of these data, with each size up to a quarter larger, so that similar data share programs."""
         steps = (1 << max(size.bit_length() - 3, 0) for size in self[:3])
-        larger = Capacity(*(-(-size // step) * step for size, step in zip(self[:3], steps, strict=True)), *self[3:])  # type: ignore[arg-type]
+        sizes = (-(-size // step) * step for size, step in zip(self[:3], steps, strict=True))
+        larger = Capacity._make([*sizes, *self[3:]])
         return larger if _place(trials.lengths, larger.n_times, larger.n_lanes)[0].max() < larger.n_lanes else self
 
     def holds(self, trials: Trials) -> bool:

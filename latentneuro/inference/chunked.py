@@ -131,10 +131,9 @@ class Chunks:
     def __init__(self, setup: Setup, trials: Trials, *, cut_trials: bool = True) -> None:
         model, size = setup.model, setup.size
         self.size, self.gaps = size, Capacity.of(trials).gaps
-        check_size(
-            model, size, trials.lengths if cut_trials else trials.lengths.max(keepdims=True), in_parts=cut_trials
-        )
-        most = samples_that_fit(model, size)
+        lengths = trials.lengths if cut_trials else trials.lengths.max(keepdims=True)
+        check_size(model, size, lengths, self.gaps, in_parts=cut_trials)
+        most = samples_that_fit(model, size, self.gaps)
         self._setup, self._groups = setup, [trials[indices] for indices in consecutive(trials.lengths, most)]
         short = [group for group in self._groups if group.lengths.sum() <= most]
         self._capacity = Capacity.of(*short) if short else None
@@ -154,7 +153,7 @@ class Chunks:
 
     def _in_pieces(self, trial: Trials) -> ChunkedTrial:
         model = self._setup.model
-        length = max(1, samples_that_fit(model, self._setup.size, kept=int(trial.lengths[0])) - model.context)
+        length = max(1, samples_that_fit(model, self.size, self.gaps, int(trial.lengths[0])) - model.context)
         capacity = Capacity.of(trial)._replace(n_times=length + model.context)
         return ChunkedTrial(self._setup, trial, length, capacity)
 

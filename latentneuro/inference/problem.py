@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._support.device import device
 from .._support.memory import check_memory, memory_limit
 from ..data.batch import Batch, Capacity, Size
 from ..data.chunks import pieces
@@ -21,6 +22,7 @@ from ..models.settling import settled
 from .setup import Setup
 
 _SMALLEST_PIECE = 64  # samples
+_ARRAYS_IN_A_BLOCK = 8
 
 
 class Refit(NamedTuple):
@@ -83,16 +85,21 @@ class Problem:
 
     def check_held_whole(self) -> None:
         """Refuse data that could only be worked on in parts."""
-        check_size(self.setup.model, self.setup.size, self.trials.lengths, in_parts=False)
+        check_size(self.setup.model, self.setup.size, self.trials.lengths, self.capacity.gaps, in_parts=False)
 
     @property
     def n_bytes(self) -> float:
         """The memory that it takes to work on all the data at once."""
-        return bytes_needed(self.setup.model, self.setup.size, self.setup.n_samples)
+        return bytes_needed(self.setup.model, self.setup.size, self.setup.n_samples, self.capacity.gaps)
 
-    @property
-    def gradient_bytes(self) -> float:
-        return self.n_bytes
+    def run_bytes(self, *, gradient: bool = False) -> float:
+        """What one of several runs takes. An accelerator works on blocks large enough to count."""
+        work = self.n_bytes * (self.setup.model._gradient_cost(self.setup.size) if gradient else 1)
+        return work + device().wide * min(8 * _ARRAYS_IN_A_BLOCK * device().block_values, 30 * self.n_bytes)
+
+    def runs_that_fit(self, *, gradient: bool = False) -> int:
+        """How many can work on all the data at once."""
+        return max(int(memory_limit() // self.run_bytes(gradient=gradient)), int(self.n_bytes <= memory_limit()))
 
     def batch(self) -> Batch:
         """All the data, in the precision that JAX is set to."""
@@ -151,28 +158,29 @@ def check_request(model: Model, trials: Trials) -> float:
     return needed
 
 
-def bytes_needed(model: Model, size: Size, n_samples: int) -> float:
+def bytes_needed(model: Model, size: Size, n_samples: int, gaps: bool = False) -> float:
     """The data, their standardised copy and one prediction; an E-step's work; parameters, statistics and copies."""
-    each = 3 * size.n_channels + model.values_per_sample(size)
+    each = 3 * size.n_channels + model.values_per_sample(size) + (gaps or device().wide) * model._irregular_values(size)
     return 8 * (n_samples * each + 30 * model.n_values(size) + 4 * size.n_channels**2)
 
 
-def samples_that_fit(model: Model, size: Size, kept: int = 0) -> int:
+def samples_that_fit(model: Model, size: Size, gaps: bool, kept: int = 0) -> int:
     """How many samples can be worked on at once, while the smoother's arrays for `kept` others are held."""
     fixed = bytes_needed(model, size, 0)
     room = (
         memory_limit() - fixed - (_smoothing_bytes(model, size, kept) if isinstance(model, DiscreteStateModel) else 0)
     )
-    return int(room // (bytes_needed(model, size, 1) - fixed))
+    return int(room // (bytes_needed(model, size, 1, gaps) - fixed))
 
 
-def check_size(model: Model, size: Size, lengths: np.ndarray, *, in_parts: bool) -> float:
+def check_size(model: Model, size: Size, lengths: np.ndarray, gaps: bool = False, *, in_parts: bool) -> float:
     """Refuse work that cannot be done within the limit, even `in_parts`. Returns the bytes that it needs."""
-    needed = least = bytes_needed(model, size, int(lengths.sum()))
+    needed = least = bytes_needed(model, size, int(lengths.sum()), gaps)
     if in_parts:
-        least = bytes_needed(model, size, int(lengths.max()))
+        least = bytes_needed(model, size, int(lengths.max()), gaps)
     if in_parts and isinstance(model, DiscreteStateModel):
-        least = min(least, bytes_needed(model, size, _SMALLEST_PIECE) + _smoothing_bytes(model, size, lengths.max()))
+        in_pieces = bytes_needed(model, size, _SMALLEST_PIECE, gaps) + _smoothing_bytes(model, size, lengths.max())
+        least = min(least, in_pieces)
     work = f"Fitting {model!r} to {lengths.sum():,} samples of {size.n_channels:,} channels"
     check_memory(work, least, "Use a smaller model, shorter trials, wider bins or fewer channels", on_device=True)
     return min(needed, memory_limit())

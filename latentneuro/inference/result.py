@@ -276,12 +276,13 @@ class Fit(Summarised):
     def _over_batches(self, work: Callable[[Any, Layout], Any], trials: Trials, capacity: Capacity | None) -> list[Any]:
         """`work(batch, layout)` for all the trials at once, or in parts if the memory does not hold them."""
         setup, trials = self._setup, self._setup.modelled(trials)
-        needed = bytes_needed(self.model, setup.size, int(trials.lengths.sum()))
+        shape = capacity or Capacity.of(trials)
+        needed = bytes_needed(self.model, setup.size, int(trials.lengths.sum()), shape.gaps)
 
         def attempt() -> list[Any]:
             if needed <= memory_limit():
                 similar = capacity is None and needed < _QUICK
-                return [work(*setup.batch(trials, Capacity.of(trials).rounded(trials) if similar else capacity))]
+                return [work(*setup.batch(trials, shape.rounded(trials) if similar else shape))]
             # A trial in pieces is scored at one set of parameters, so a fit with draws cannot use that.
             return [work(*chunk) for chunk in Chunks(setup, trials, cut_trials=type(self) is Fit)]
 

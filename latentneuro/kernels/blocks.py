@@ -7,12 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+_MOST_STORED = 4  # blocks whose intermediates a gradient keeps; of more, it computes each again
+
 
 def map_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, most: int) -> PyTree:
     """`function(rows)` for a function that treats each row alone, taking at most `most` rows at a time."""
     total, size, starts = _plan(rows, most)
     if size == total:
         return function(rows)
+    if len(starts) > _MOST_STORED:
+        function = jax.checkpoint(function, prevent_cse=False)
     if total % size == 0:
         return jax.tree.map(lambda out: out.reshape(total, *out.shape[2:]), jax.lax.map(function, _cut(rows, size)))
     overlap = len(starts) * size - total

@@ -381,6 +381,14 @@ class Model(eqx.Module):
         own = any(is_function(value) or getattr(value, "_users_code", False) for value in self.settings().values())
         return own or type(self).__module__.partition(".")[0] != __name__.partition(".")[0]
 
+    def _irregular_values(self, size: Size) -> float:
+        """What gaps, or a filter in chunks, add to `values_per_sample`."""
+        return size.n_channels
+
+    def _gradient_cost(self, size: Size) -> float:
+        """The memory of the likelihood's gradient, in E-steps."""
+        return 1.5
+
     def _sampling_basis(self, size: Size) -> Basis | None:
         """What SVI and NUTS explore in place of the parameters, if anything."""
         return None

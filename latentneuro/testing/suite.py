@@ -316,21 +316,6 @@ def chunks(suite: Suite) -> None:
     assert_allclose(found, scores(whole, trials), rtol=100 * tolerance)
 
 
-def planned_by_xla(problem: Problem) -> tuple[int, int]:
-    """The bytes of the arguments and buffers of an EM iteration, and of the likelihood's gradient."""
-    model, batch = problem.model, problem.batch()
-    params = {name: np.ones(kind.shape) for name, kind in model.parameters(batch.size).items()}
-    memory = jax.eval_shape(model.fresh_memory, params, batch)
-    gradient = jax.grad(lambda params, batch, _: model.log_likelihood(params, batch).sum())
-    plans = [
-        jax.jit(work).lower(params, batch, memory).compile().memory_analysis() for work in (model.em_step, gradient)
-    ]
-    iteration, slope = (
-        plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes for plan in plans
-    )  # type: ignore[union-attr]
-    return iteration, slope
-
-
 @_check
 def gpu(suite: Suite, precision: str = "float32", scan: str = "parallel") -> None:
     """An accelerator's EM, predictions and gradient export for CUDA, never call the host, and keep their precision."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._support.device import scanning
 from ..._support.machine import one_blas_thread
-from ..._support.memory import check_memory, memory_limit, within_memory
+from ..._support.memory import check_memory, within_memory
 from ..._support.progress import Advance, part_of
 from ...errors import ABOUT_EM, InputError, Notice, check_count, check_switch
 from ...models.base import Model
@@ -95,11 +95,8 @@ class BayesianEngine(Engine):
     @one_blas_thread()
     def run(self, problem: Problem, seed: int, advance: Advance) -> Posterior:
         with scanning(self.scan), part_of(advance, 1) as own:
-            return within_memory(partial(self._posterior, problem, seed, own), self._n_runs * problem.n_bytes)
-
-    def _at_once(self, problem: Problem) -> int:
-        """How many runs the memory holds."""
-        return max(int(memory_limit() // problem.n_bytes), 1)
+            planned = self._n_runs * problem.run_bytes(gradient=True)
+            return within_memory(partial(self._posterior, problem, seed, own), planned)
 
     def _posterior(self, problem: Problem, seed: int, advance: Advance) -> Posterior:
         model, rng = problem.model, np.random.default_rng(seed)

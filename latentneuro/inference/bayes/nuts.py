@@ -149,7 +149,7 @@ class NUTS(BayesianEngine):
         advance: Advance,
     ) -> dict[str, np.ndarray]:
         """The first `total` iterations of a chain from each start, as arrays `(chain, iteration, ...)`."""
-        devices, most = local_devices()[: self.chains], self._at_once(problem)
+        devices, most = local_devices()[: self.chains], problem.runs_that_fit(gradient=True)
         vectorised = device().wide if self.vectorise is None else self.vectorise
         shape, accept = _Shape(self.warmup, self.max_depth, bool(vectorised)), float(self.target_accept)
         target, preconditioner = self._in_precision(problem, basin)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._support.device import scanning
 from ..._support.machine import one_blas_thread
-from ..._support.memory import memory_limit, within_memory
+from ..._support.memory import within_memory
 from ..._support.progress import Advance, part_of, rounds
 from ...errors import InputError, Notice, check_count, check_number, check_switch
 from ...models.base import IMPOSSIBLE, Model, Values, compiled
@@ -90,8 +90,8 @@ class EM(Engine):
         if len({jax.tree.structure(problem.setup.model) for problem in problems}) > 1:
             # Their data gave them different settings, so no one program serves.
             return [self.run(problem, seed, advance) for problem in problems]
-        each = max(problem.n_bytes for problem in problems)
-        at_once = math.prod(batch_shape(len(problems), self.restarts, self.batch_size, int(memory_limit() // each)))
+        each, most = max(problem.run_bytes() for problem in problems), min(map(Problem.runs_that_fit, problems))
+        at_once = math.prod(batch_shape(len(problems), self.restarts, self.batch_size, most))
         with computing_in(self.precision), scanning(self.scan), part_of(advance, len(problems)) as own:
             work = partial(self._within_the_limit, problems, seed, lambda done: own(done / len(problems)))
             return within_memory(work, each * (1 if at_once == 1 else max(at_once, len(problems))))
@@ -101,8 +101,7 @@ class EM(Engine):
             return [self._by_minibatches(problem, self.minibatch, seed, advance) for problem in problems]
         if len(problems) == 1 and self.batch_size is None and (shares := shares_of(problems[0])):
             return list(map(self._result, self._solve(problems, (1, 1), seed, advance, shares)))
-        most = int(memory_limit() // max(problem.n_bytes for problem in problems))
-        if most == 0:
+        if (most := min(map(Problem.runs_that_fit, problems))) == 0:
             return [self._result(self._solve_in_parts(problem, seed, advance)) for problem in problems]
         shape = batch_shape(len(problems), self.restarts, self.batch_size, most)
         # Only the data of the problems that can run together are held at a time.
@@ -132,7 +131,7 @@ class EM(Engine):
     @one_blas_thread()
     def _with_optima(self, problem: Problem, seed: int, advance: Advance) -> tuple[Fit, list[Optimum]]:
         """The fit, of data that are held whole, and where all its runs ended, best first. Many are at one place."""
-        shape = batch_shape(1, self.restarts, self.batch_size, int(memory_limit() // problem.n_bytes))
+        shape = batch_shape(1, self.restarts, self.batch_size, problem.runs_that_fit())
         with computing_in(self.precision), compiling_ahead(problem):
             (search,) = self._solve([problem], shape, seed, advance)
             fit = self._result(search)

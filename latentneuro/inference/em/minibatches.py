@@ -37,11 +37,11 @@ class Minibatches:
     def __init__(self, problem: Problem, n_samples: int, seed: int) -> None:
         model, size, trials = problem.model, problem.setup.size, problem.trials
         self.problem, self._rng = problem, np.random.default_rng([seed, 4])
-        n_samples = min(n_samples, samples_that_fit(problem.setup.model, size))
+        n_samples = min(n_samples, samples_that_fit(problem.setup.model, size, problem.capacity.gaps))
         # A stretch starts as a trial would, which matters little unless the states have an order.
         if isinstance(model, DiscreteStateModel) and not model.chain.ordered:
             trials = _cut(trials, max(n_samples // _FEWEST_STRETCHES, _SHORTEST_STRETCH))
-        check_size(problem.setup.model, size, trials.lengths.max(keepdims=True), in_parts=False)
+        check_size(problem.setup.model, size, trials.lengths.max(keepdims=True), problem.capacity.gaps, in_parts=False)
         self._shuffled = trials[self._rng.permutation(len(trials))]
         self.parts = [self._shuffled[indices] for indices in consecutive(self._shuffled.lengths, n_samples)]
         self._capacity = Capacity.of(*self.parts)
@@ -55,9 +55,9 @@ class Minibatches:
         return Problem(setup, data, Capacity.of(few), data, refit=self.problem.refit)
 
     def climb(self, start: Values, max_iter: int, tol: float, advance: Advance) -> Restart:
-        """Iterate until all the data have been seen, and a step gains little on minibatches that it did not use."""
+        """Iterate until all the data have been seen, a step's noise is small, and it gains little on the next few."""
         model, total = self.problem.model, len(self.parts)
-        order = cycle(range(total))
+        order, enough = cycle(range(total)), _LOOSER * tol * self.problem.n_values
         restart, used = Restart(0, begin_in_chunks(model, start)._replace(best=None)), 0
         for step in range(max_iter):
             taken = list(islice(order, min(math.ceil(_GROWTH ** min(step, 100)), total)))
@@ -65,12 +65,13 @@ class Minibatches:
             ((updated, now),) = iterate_all([restart], model, self._sample(taken))
             updated = {name: value.astype(run.params[name].dtype) for name, value in updated.items()}
             status = Status.RUNNING if np.isfinite(now.objective) else Status.NOT_FINITE
-            if used >= total and status == Status.RUNNING:
+            # Each parameter loses about half a nat on as many samples as it was fitted to.
+            noise = model.n_free(self.problem.setup.size) / 2 * (total / len(taken) - 1)
+            if used >= total and noise <= enough and status == Status.RUNNING:
                 probe = self._sample([(taken[-1] + 1 + index) % total for index in range(min(_N_PROBES, total))])
                 before, after = objective_of(model, (run.params, updated), probe)
-                enough = _LOOSER * tol * self.problem.n_values
                 status = Status.CONVERGED if tol and after - before < enough else status
-                updated = run.params if after - before < -enough else updated
+                updated = run.params if tol and len(taken) < total and after - before < -enough else updated
             state = EMState(updated, run.params, run.scored, now._replace(memory=None), np.int32(status))  # type: ignore[arg-type]
             restart.record(state, [now.objective])
             advance(len(taken) / total / 1.5)

@@ -16,7 +16,7 @@ from ...data.batch import Batch, Capacity, Size
 from ...models.base import Model
 from ...models.iteration import Expectation, Largest
 from ...models.parameters import Params
-from ..problem import Problem, bytes_needed
+from ..problem import Problem
 
 _AXIS = "parts"
 _LARGE = 2**27  # bytes of work; on less, the devices would spend their time waiting for each other
@@ -31,8 +31,8 @@ def shares_of(problem: Problem) -> list[np.ndarray] | None:
     longest_first = np.argsort(-lengths, kind="stable")
     shares = [longest_first[start::count] for start in range(count)]
     # Accelerators have a memory each, while the devices of a host share one.
-    held = lengths.sum() if on_a_cpu() else lengths[shares[0]].sum()
-    return shares if bytes_needed(problem.setup.model, problem.setup.size, int(held)) <= memory_limit() else None
+    share = 1 if on_a_cpu() else lengths[shares[0]].sum() / lengths.sum()
+    return shares if share * problem.n_bytes <= memory_limit() else None
 
 
 class Spread(eqx.Module):

@@ -121,4 +121,5 @@ def _runs_in_a_block(emission: Emission, batch: Batch, width: int, run: int) -> 
     budget = device().block_values
     # A block of scattered gaps pays for its worst row, so smaller ones are better.
     fewest = _FEWEST_ROWS // 2 if batch.seen is not None and run == 1 else _FEWEST_ROWS
-    return max(max(budget // width, min(fewest, 32 * budget // width)) // run, 1)
+    most = budget if device().wide else 32 * budget
+    return max(max(budget // width, min(fewest, most // width)) // run, 1)

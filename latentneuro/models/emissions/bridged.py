@@ -18,7 +18,7 @@ from ...kernels.gaps import GapBelief, Lags
 from . import full
 from .autoregressive import Autoregressive, Cache, Sums, earlier
 from .base import Rows, Weights
-from .residuals import LOG_TWO_PI
+from .residuals import LOG_TWO_PI, gap_channels
 
 # A sample with no channel needs a slot for each, and the work grows with the cube of all the slots.
 WIDEST_BRIDGE = 64
@@ -48,9 +48,8 @@ def steps_of(batch: Batch, n_lags: int, presample: int) -> Steps:
     bridging = batch.blanks and bridges_blanks(n_channels, n_lags)
     counted, has_past = batch.valid if bridging else batch.observed, batch.position >= presample
     has_past &= jnp.stack(earlier(counted, n_lags)).all(0)
-    missing = (~batch.seen & counted[..., None]).astype(design.dtype)
-    used, channels = jax.lax.top_k(missing, n_channels if bridging else max(batch.most_missing, 1))
-    own = jnp.where(used > 0, channels + 1, 0)
+    most = n_channels if bridging else max(batch.most_missing, 1)
+    own = (gap_channels(batch.seen | ~counted[..., None], most) + 1) % (n_channels + 1)
     offsets = [n_lags * n_channels + 1, *range(0, n_lags * n_channels, n_channels)]
     slots = [
         jnp.where(each > 0, offset + each - 1, design.shape[-1])

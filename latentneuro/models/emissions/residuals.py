@@ -51,16 +51,20 @@ def complete(dense: Dense, residual: PerChannel, rows: Rows) -> Completed:
     return Completed(residual, gaps, covariance, dense.log_determinant + log_determinant)
 
 
+def gap_channels(seen: Array, count: int) -> Int[Array, "*rows gap"]:
+    """The first `count` missing channels of each row, filled up with the number of channels."""
+    # A gap's channel is the number of channels before it. Sorting would take ten times as long.
+    so_far = (~seen).astype(jnp.float32) @ jnp.triu(jnp.ones((seen.shape[-1],) * 2, jnp.float32))
+    return (so_far[..., None, :] <= jnp.arange(count)[:, None]).sum(-1, dtype=jnp.int32)
+
+
 def gap_covariances(dense: Dense, seen: Array, most_missing: int) -> tuple[Array, Array, Array]:
     """For each row of `seen`, the first two as in `Completed`, and what the gaps add to the log determinant."""
-    slots, n_channels = jnp.arange(max(most_missing, 1)), seen.shape[1]
-    # A gap's channel is the number of channels before it. Sorting would take ten times as long.
-    so_far = (~seen).astype(jnp.float32) @ jnp.triu(jnp.ones((n_channels, n_channels), jnp.float32))
-    gaps = (so_far[:, None] <= slots[:, None]).sum(-1, dtype=jnp.int32)
+    gaps, n_channels = gap_channels(seen, max(most_missing, 1)), seen.shape[1]
     absent, gaps = gaps < n_channels, jnp.minimum(gaps, n_channels - 1)
     pairs = (absent[:, :, None] & absent[:, None, :])[:, None]
     block = jnp.moveaxis(dense.precision[:, gaps[:, :, None], gaps[:, None, :]], 0, 1)
-    covariance, log_determinant = invert(jnp.where(pairs, block, jnp.eye(len(slots), dtype=block.dtype)))
+    covariance, log_determinant = invert(jnp.where(pairs, block, jnp.eye(gaps.shape[1], dtype=block.dtype)))
     return gaps, jnp.where(pairs, covariance, 0), log_determinant
 
 

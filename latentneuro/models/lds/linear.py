@@ -90,6 +90,12 @@ class LDS(ReadoutModel):
     def values_per_sample(self, size: Size) -> float:
         return size.n_channels * (16 if self.counts else 1) + 12 * self.n_latents * (self.n_latents + 1)
 
+    def _irregular_values(self, size: Size) -> float:
+        return 2 * size.n_channels + 10 * self.n_latents * (self.n_latents + 1)
+
+    def _gradient_cost(self, size: Size) -> float:
+        return 5
+
     def n_free(self, size: Size) -> int:
         """A change of the latents' basis leaves the density as it is, unless a frozen parameter pins the basis."""
         pinned = any("latent" in self.parameters(size)[name].axes for name in self.frozen)

@@ -139,6 +139,12 @@ class TVDBN(Model):
     def values_per_sample(self, size: Size) -> float:
         return 10 * size.n_channels
 
+    def _irregular_values(self, size: Size) -> float:
+        return 16 * size.n_channels + 300
+
+    def _gradient_cost(self, size: Size) -> float:
+        return 5 + size.n_channels / 4
+
     def prepare(self, batch: Batch) -> Batch:
         seen = seen_in(batch)
         counts = jnp.zeros((len(batch.weights), seen.shape[-1]), int).at[batch.trial].add(seen)
