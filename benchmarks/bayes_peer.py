@@ -126,12 +126,12 @@ def side_by_side(case: str, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
+    if sys.argv[2:]:
         side, case, folder = sys.argv[1:]
         given = dict(np.load(Path(folder, "given.npz")))
         np.savez(Path(folder, "draws.npz"), **(ours if side == "ours" else theirs)(case, given.pop("x"), given))
     else:
         describe_machine()
-        for case in TARGETS:
+        for case in sys.argv[1:] or TARGETS:
             with tempfile.TemporaryDirectory() as folder:
                 side_by_side(case, Path(folder))

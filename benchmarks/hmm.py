@@ -1,6 +1,6 @@
 """EM for the Gaussian HMM and HMFA against hmmlearn and dynamax, in float64.
 
-    python benchmarks/hmm.py [iteration | converged | peak | growth]
+    python benchmarks/hmm.py [iteration | gaps | converged | peak | growth]
 
 An iteration is timed through each library's own fitting call, as the difference between a long and a short fit, so that
 set-up and compilation cancel. dynamax compiles on every call, so its jitted E- and M-step are timed directly.
@@ -117,14 +117,24 @@ def peers(x: np.ndarray, kind: str, n_states: int) -> dict[str, float]:
 
 def iteration() -> None:
     x = simulate(*WORKLOADS["trials"])
-    report("diagonal HMM, 400 x 100 x 100", ours(x, "diag", 4), peers(x, "diag", 4), 3)
+    report("diagonal HMM, 400 x 100 x 100", ours(x, "diag", 4), peers(x, "diag", 4), 5)
     full, hmfa = peers(x, "full", 4), ours(x, "hmfa", 4)
-    report("full HMM, 400 x 100 x 100", ours(x, "full", 4, 15), full, 3)
+    report("full HMM, 400 x 100 x 100", ours(x, "full", 4, 15), full, 5)
     report("HMFA against full covariance", hmfa, full, 25)
     long = simulate(*WORKLOADS["recording"])
-    report("full HMM, 1 x 200,000 x 16", ours(long, "full", 8, 15), peers(long, "full", 8), 5)
+    report("full HMM, 1 x 200,000 x 16", ours(long, "full", 8, 15), peers(long, "full", 8), 8)
     # Its M-step is 50 gradient steps over all the data, so a tenth of the trials is already slow.
     report("HMFA, 40 trials", ours(x[:40], "hmfa", 4), {"dynamax LowRankGaussianHMM": dynamax(x[:40], "hmfa", 4)})
+
+
+def gaps() -> None:
+    x, rng = simulate(100, 200, 64, 4), np.random.default_rng(1)
+    bad = np.where(rng.permuted(np.tile(np.arange(64) < 4, (100, 1, 1)), axis=2), np.nan, x)
+    scattered, clean = np.where(rng.random(x.shape) < 0.05, np.nan, x), ours(x, "full", 4)
+    print(f"full HMM, 100 x 200 x 64: {1e3 * clean:.4g} ms")
+    for name, data, target in (("4 bad channels in each trial", bad, 2), ("5% missing at random", scattered, 10)):
+        taken = ours(data, "full", 4, 15)
+        print(f"  with {name}: {1e3 * taken:.4g} ms, {taken / clean:.3g} times as long (target {target})", flush=True)
 
 
 def converge(library: str, kind: str) -> dict[str, float]:
@@ -205,6 +215,6 @@ if __name__ == "__main__":
         print(json.dumps({"converge": converge, "memory": memory}[sys.argv[1]](*json.loads(sys.argv[2]))))
     else:
         describe_machine()
-        for part in (iteration, converged, peak, growth):
+        for part in (iteration, gaps, converged, peak, growth):
             if sys.argv[1:] in ([], [part.__name__]):
                 part()

@@ -1,5 +1,9 @@
 """One variational EM iteration of an SLDS beside one of dynamax's plain LDS, in float64, and GPFA's iteration."""
 
+import subprocess
+import sys
+import tempfile
+
 import kalman
 import numpy as np
 from common import describe_machine, seconds
@@ -24,6 +28,20 @@ def ours(model: Model, trials: ln.Trials) -> tuple[float, float]:
     )
 
 
+def cold() -> None:
+    """A default fit in a fresh process, first with an empty cache and then with what that left."""
+    script = (
+        "import sys, time, latentneuro as ln; ln.cache_compiled(sys.argv[1]); model = ln.SLDS(3, 2); "
+        "trials = ln.datasets.rotating_regimes(20, 200, 30, n_latents=2).trials\n"
+        "for _ in range(2): began = time.time(); ln.fit(model, trials, progress=False); print(time.time() - began)"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        (first, again), (cached, _) = (
+            map(float, subprocess.check_output([sys.executable, "-c", script, folder]).split()) for _ in range(2)
+        )
+    print(f"SLDS(3, 2), whole fit: {first:.1f} s cold (target 5), {cached:.1f} s from the cache, {again:.2f} s again")
+
+
 @computing_in()
 def main() -> None:
     describe_machine()
@@ -42,3 +60,4 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
+    cold()

@@ -2,7 +2,8 @@
 
     python benchmarks/stochastic.py [N_TRIALS]
 
-The gain is in held-out log-likelihood, over that of the model with one state.
+The gain is in held-out log-likelihood, over that of the model with one state. Full EM has one start and no search, which
+flatters its time; the true parameters' gain shows whether it found the optimum.
 """
 
 import json
@@ -20,10 +21,10 @@ from common import describe_machine, peak_megabytes
 import latentneuro as ln
 
 N_TIMES, N_CHANNELS, N_STATES, N_FACTORS, N_HELD_OUT = 5000, 80, 6, 3, 40
-ENGINES = {"stochastic": ln.EM(minibatch=50_000), "full, one start": ln.EM(restarts=1), "full": ln.EM()}
+ENGINES = {"stochastic": ln.EM(minibatch=50_000), "full": ln.EM(restarts=1)}
 
 
-def write(folder: Path, n_trials: int) -> None:
+def write(folder: Path, n_trials: int) -> ln.Fit:
     """States that overlap: they share most of their loadings, and their means differ little."""
     rng = np.random.default_rng(0)
     params = {
@@ -40,6 +41,7 @@ def write(folder: Path, n_trials: int) -> None:
         train[first : first + N_HELD_OUT] = truth.sample(N_HELD_OUT, N_TIMES, first + 1).arrays[: n_trials - first]
     train.flush()
     np.save(folder / "test.npy", truth.sample(N_HELD_OUT, N_TIMES).arrays)
+    return truth
 
 
 def fitted(folder: Path, name: str) -> dict[str, float]:
@@ -53,10 +55,11 @@ def fitted(folder: Path, name: str) -> dict[str, float]:
 def main(n_trials: int = 1000) -> None:
     describe_machine()
     with tempfile.TemporaryDirectory() as name:
-        write(folder := Path(name), n_trials)
+        truth = write(folder := Path(name), n_trials)
         test, found = np.load(folder / "test.npy"), {}
         one_state = ln.fit(ln.HMFA(1, N_FACTORS), np.load(folder / "train.npy", mmap_mode="r")[:100], progress=False)
         floor = one_state.log_likelihood(test).mean() / N_TIMES
+        print(f"truth: gain {truth.log_likelihood(test).mean() / N_TIMES - floor:.5f} nats a sample")
         for engine in ENGINES:
             command, variables = [sys.executable, __file__, name, engine], os.environ | {"LATENTNEURO_MEMORY_GB": "1"}
             own = found[engine] = json.loads(subprocess.check_output(command, env=variables).splitlines()[-1])

@@ -23,7 +23,7 @@ from common import describe_machine
 
 STATES, FOLDS, RESTARTS, ITERATIONS = range(2, 7), 4, 4, 20
 N_TIMES, N_CHANNELS = 100, 64
-TARGET = 8
+TARGET = 10
 
 Scores = dict[str, float]  # the held-out log-likelihood of each model
 

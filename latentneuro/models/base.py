@@ -385,6 +385,10 @@ class Model(eqx.Module):
         """What gaps, or a filter in chunks, add to `values_per_sample`."""
         return size.n_channels
 
+    def _opening_parameters(self, size: Size) -> list[str]:
+        """Those that describe a trial's first samples alone."""
+        return [name for name in self.free_parameters(size) if name.startswith(("initial", "presample"))]
+
     def _gradient_cost(self, size: Size) -> float:
         """The memory of the likelihood's gradient, in E-steps."""
         return 1.5

@@ -17,7 +17,8 @@ from ...data.batch import Batch, Capacity, Size
 from ...data.trials import Trials, stretches
 from ...models.base import Values
 from ...models.discrete import DiscreteStateModel
-from ..chunked import consecutive
+from ...models.parameters import Params
+from ..chunked import Chunks, consecutive
 from ..problem import Problem, check_size, samples_that_fit
 from .batches import Restart
 from .chunks import begin_in_chunks, iterate_all, objective_of
@@ -27,6 +28,7 @@ _GROWTH = 1.25
 _FEWEST_STRETCHES = 16  # in a minibatch, where trials may be cut
 _SHORTEST_STRETCH = 256  # samples
 _PILOT = 50_000  # samples, on which the restarts and the search run
+_OPENING_STEPS = 3
 _N_PROBES = 4  # minibatches, on which a step's gain is measured
 _LOOSER = 100  # times `tol`; a smaller gain is lost in the noise of those few
 
@@ -77,7 +79,19 @@ class Minibatches:
             advance(len(taken) / total / 1.5)
             if not restart.running:
                 break
+        if len(self._shuffled) > len(self.problem.trials) and restart.sound:
+            restart.run = restart.run._replace(params=self._with_true_openings(restart.run.params))
         return restart
+
+    def _with_true_openings(self, params: Params) -> Params:
+        """What describes a trial's first samples has been fitted to those of every stretch."""
+        model, trials = self.problem.model, self.problem.trials
+        openings = stretches(trials, [(index, slice(_SHORTEST_STRETCH)) for index in range(len(trials))])
+        chunks, names = Chunks(self.problem.setup, openings), model._opening_parameters(self.problem.setup.size)
+        for _ in range(_OPENING_STEPS):
+            ((updated, _),) = iterate_all([Restart(0, begin_in_chunks(model, params))], model, chunks)  # type: ignore[arg-type]
+            params = params | {name: updated[name].astype(params[name].dtype) for name in names}
+        return params
 
     def _sample(self, indices: list[int]) -> "_Sample":
         return _Sample(self.problem, [self.parts[index] for index in indices], self._capacity)

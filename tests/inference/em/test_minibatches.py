@@ -14,7 +14,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::latentneuro.FitWarning")
 @pytest.mark.parametrize("shape", [(200, 100), (1, 20_000)], ids=["trials", "one recording"])
 def test_it_reaches_full_em_in_few_passes(shape, monkeypatch, tmp_path):
     x = np.array(ln.datasets.ecog(220, 100, 8, n_states=3).trials.arrays)
-    train, test, model, packed = x[:200].reshape(*shape, 8), x[200:], ln.GaussianHMM(3), []
+    train, test, model, packed = (
+        x[:200].reshape(*shape, 8),
+        x[200:].reshape(-1, min(shape[1], 2000), 8),
+        ln.GaussianHMM(3),
+        [],
+    )
     full = ln.fit(model, train, progress=False)
     monkeypatch.setattr(minibatches, "_PILOT", 1000)
     sample = minibatches.Minibatches._sample
@@ -26,6 +31,7 @@ def test_it_reaches_full_em_in_few_passes(shape, monkeypatch, tmp_path):
     assert fit.converged and best - found < 0.001 * (best - none)
     assert len(packed) < 8 * len(set(packed)) and len(set(packed)) >= 20
     assert fit.history[-1] == pytest.approx(full.history[-1], rel=0.02)
+    np.testing.assert_allclose(fit.params["initial"], full.params["initial"], atol=0.03)
     fit.save(tmp_path / "fit.npz")
     assert "stochastic EM in minibatches of 1,000" in repr(ln.load(tmp_path / "fit.npz"))
 
@@ -39,7 +45,12 @@ def test_every_model_climbs_on_minibatches(case, monkeypatch):
         for own, size in ((trials, None), (trials[:4], None), (trials, 120))
     )
     found = [scores(each, trials).sum() for each in (whole, few, fit)]
-    assert np.isfinite(found).all() and (case.model.likelihood == "none" or found[2] > found[1])
+    assert np.isfinite(found).all()
+    if case.model.likelihood == "embedding":
+        # The fit to a few trials has an embedding of its own, and so a density of other values.
+        assert found[2] == pytest.approx(found[0], rel=1e-3)
+    elif case.model.likelihood != "none":
+        assert found[2] > found[1]
 
 
 def test_small_data_take_plain_em_and_bad_requests_are_refused():
