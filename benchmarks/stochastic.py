@@ -2,8 +2,8 @@
 
     python benchmarks/stochastic.py [N_TRIALS]
 
-The gain is in held-out log-likelihood, over that of the model with one state. Full EM has one start and no search, which
-flatters its time; the true parameters' gain shows whether it found the optimum.
+The gain is in held-out log-likelihood, over that of the model with one state. Full EM has one start and no search,
+which flatters its time; the true parameters' gain shows whether it found the optimum.
 """
 
 import json

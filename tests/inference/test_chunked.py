@@ -12,8 +12,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::latentneuro.FitWarning")
 BRIEF = ln.EM(restarts=2, max_iter=6, tol=0)
 
 
-def limit_to(monkeypatch, model, n_samples):
-    monkeypatch.setenv("LATENTNEURO_MEMORY_GB", str(bytes_needed(model, Size(6), n_samples) / 1e9))
+def limit_to(monkeypatch, model, n_samples, gaps=False):
+    monkeypatch.setenv("LATENTNEURO_MEMORY_GB", str(bytes_needed(model, Size(6), n_samples, gaps) / 1e9))
 
 
 @pytest.mark.parametrize(
@@ -37,7 +37,7 @@ def test_a_memory_mapped_file_in_parts_equals_the_whole(model, shape, n_samples,
     scores, latent = whole.log_likelihood(x), "state_probabilities" if model.has("states") else "latents"
     estimates = getattr(whole, latent)(x)
 
-    limit_to(monkeypatch, model, n_samples)
+    limit_to(monkeypatch, model, n_samples, gaps=True)
     mapped = ln.Trials(np.load(tmp_path / "x.npy", mmap_mode="r"))
     in_parts = ln.fit(model, mapped, BRIEF, progress=False)
     parts = [part for part, _ in Chunks(in_parts._setup, mapped)]

@@ -6,12 +6,12 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 from reference.dense_gaussian import posterior, prior, random_covariance, random_dynamics, until
 
-from latentneuro._support.device import scanning
 from latentneuro.kernels.filter import filter_step
 from latentneuro.kernels.gaussian import Gaussian, GaussianBelief, Observation, System, Transition, update
 from latentneuro.kernels.gaussian_algebra import cholesky_and_inverse, general_inverse
 from latentneuro.kernels.gaussian_evidence import from_information, project
 from latentneuro.kernels.kalman import at_every_step, in_every_lane, kalman_filter, kalman_smoother, sample_paths
+from latentneuro.kernels.kalman_parallel import parallel_filter, parallel_smoother
 from latentneuro.kernels.steady_state import solve_lyapunov, steady_state
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -57,9 +57,10 @@ def sequential(p):
     return steps, kalman_smoother(system_of(p), steps, FIRST, VALID)
 
 
+@jax.jit
 def parallel(p):
-    with scanning("parallel"):
-        return sequential(p)
+    steps = parallel_filter(system_of(p), FIRST, VALID)
+    return steps, parallel_smoother(system_of(p), steps, FIRST, VALID)
 
 
 @pytest.mark.parametrize(("run", "latents"), [(sequential, 3), (parallel, 3), (sequential, 25)])

@@ -13,20 +13,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::latentneuro.FitWarning")
 
 @pytest.mark.parametrize("shape", [(200, 100), (1, 20_000)], ids=["trials", "one recording"])
 def test_it_reaches_full_em_in_few_passes(shape, monkeypatch, tmp_path):
-    x = np.array(ln.datasets.ecog(220, 100, 8, n_states=3).trials.arrays)
-    train, test, model, packed = (
-        x[:200].reshape(*shape, 8),
-        x[200:].reshape(-1, min(shape[1], 2000), 8),
-        ln.GaussianHMM(3),
-        [],
-    )
+    train = np.array(ln.datasets.ecog(200, 100, 8, n_states=3).trials.arrays).reshape(*shape, 8)
+    model, packed = ln.GaussianHMM(3), []
     full = ln.fit(model, train, progress=False)
     monkeypatch.setattr(minibatches, "_PILOT", 1000)
     sample = minibatches.Minibatches._sample
     monkeypatch.setattr(minibatches.Minibatches, "_sample", lambda own, few: packed.extend(few) or sample(own, few))
     fit = ln.fit(model, train, ln.EM(minibatch=1000), progress=False)
     none, best, found = (
-        each.log_likelihood(test).sum() for each in (ln.fit(ln.GMM(1), train, progress=False), full, fit)
+        each.log_likelihood(train).sum() for each in (ln.fit(ln.GMM(1), train, progress=False), full, fit)
     )
     assert fit.converged and best - found < 0.001 * (best - none)
     assert len(packed) < 8 * len(set(packed)) and len(set(packed)) >= 20
