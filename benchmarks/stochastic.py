@@ -2,8 +2,7 @@
 
     python benchmarks/stochastic.py [N_TRIALS]
 
-The gain is in held-out log-likelihood, over that of the model with one state. Full EM has one start and no search,
-which flatters its time; the true parameters' gain shows whether it found the optimum.
+The gain is in held-out log-likelihood, over that of the model with one state.
 """
 
 import json
@@ -21,7 +20,7 @@ from common import describe_machine, peak_megabytes
 import latentneuro as ln
 
 N_TIMES, N_CHANNELS, N_STATES, N_FACTORS, N_HELD_OUT = 5000, 80, 6, 3, 40
-ENGINES = {"stochastic": ln.EM(minibatch=50_000), "full": ln.EM(restarts=1)}
+ENGINES = {"stochastic": ln.EM(minibatch=50_000), "full": ln.EM(), "full, one start": ln.EM(restarts=1)}
 
 
 def write(folder: Path, n_trials: int) -> ln.Fit:

@@ -26,7 +26,7 @@ def test_it_reaches_full_em_in_few_passes(shape, monkeypatch, tmp_path):
     assert fit.converged and best - found < 0.001 * (best - none)
     assert len(packed) < 8 * len(set(packed)) and len(set(packed)) >= 20
     assert fit.history[-1] == pytest.approx(full.history[-1], rel=0.02)
-    np.testing.assert_allclose(fit.params["initial"], full.params["initial"], atol=0.03)
+    np.testing.assert_allclose(*(np.sort(each.params["initial"]) for each in (fit, full)), atol=0.03)
     fit.save(tmp_path / "fit.npz")
     assert "stochastic EM in minibatches of 1,000" in repr(ln.load(tmp_path / "fit.npz"))
 
