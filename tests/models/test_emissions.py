@@ -82,7 +82,7 @@ def test_what_is_not_a_count_is_refused_by_name(model, value, fault):
     ],
     ids=repr,
 )
-def test_rows_ordered_by_their_gaps_give_the_same_step_and_gradient(model, gaps, monkeypatch):
+def test_rows_ordered_by_their_gaps_give_the_same_step_gradient_and_predictions(model, gaps, monkeypatch):
     rng = np.random.default_rng(0)
     x = np.array(ln.datasets.ecog(5, 41, 12, n_states=2).trials.arrays)
     for index, trial in enumerate(x):
@@ -99,7 +99,13 @@ def test_rows_ordered_by_their_gaps_give_the_same_step_and_gradient(model, gaps,
         step = jax.jit(lambda params: (model.em_step(params, batch), gradient(params)))
         (updated, found), slope = step(params)
         # Only a symmetric change of a covariance has a meaning.
-        return updated, found.objective, slope | {"covariances": slope["covariances"] + slope["covariances"].mT}
+        left_out = jax.jit(lambda params: model.predict_left_out(params, batch, False))(params)[batch.valid]
+        return (
+            updated,
+            found.objective,
+            left_out,
+            slope | {"covariances": slope["covariances"] + slope["covariances"].mT},
+        )
 
     expected = results()
     monkeypatch.setattr(blockwise, "_WORTH_ORDERING", 0)

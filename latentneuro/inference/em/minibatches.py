@@ -69,7 +69,9 @@ class Minibatches:
             status = Status.RUNNING if np.isfinite(now.objective) else Status.NOT_FINITE
             # Each parameter loses about half a nat on as many samples as it was fitted to.
             noise = model.n_free(self.problem.setup.size) / 2 * (total / len(taken) - 1)
-            if used >= total and noise <= enough and status == Status.RUNNING:
+            # A group's own parameters would be forgotten in a step that lacks its trials.
+            ample = len(taken) == total or (noise <= enough and not model.deviations)
+            if used >= total and ample and status == Status.RUNNING:
                 probe = self._sample([(taken[-1] + 1 + index) % total for index in range(min(_N_PROBES, total))])
                 before, after = objective_of(model, (run.params, updated), probe)
                 status = Status.CONVERGED if tol and after - before < enough else status

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,9 +12,9 @@ from jaxtyping import Array, PyTree
 
 from ..._support.device import local_devices, on_a_cpu
 from ..._support.memory import memory_limit
-from ...data.batch import Batch, Capacity, Size
+from ...data.batch import Batch, Capacity
 from ...models.base import Model
-from ...models.iteration import Expectation, Largest
+from ...models.iteration import Expectation, Largest, Whole
 from ...models.parameters import Params
 from ..problem import Problem
 
@@ -87,18 +87,8 @@ class Spread(eqx.Module):
         return jax.shard_map(local, mesh=self.mesh, check_vma=False, **specs)(self.model, params, parts)
 
 
-class _Summed(NamedTuple):
+class _Summed(Whole):
     """`Passes` over this device's batch, whose results are added to those of the others."""
-
-    batch: Batch
-
-    @property
-    def size(self) -> Size:
-        return self.batch.size
-
-    @property
-    def gaps(self) -> bool:
-        return self.batch.seen is not None
 
     def expect(self, model: Any, params: Params, memory: PyTree) -> Expectation:
         def joined(part: Any) -> Any:

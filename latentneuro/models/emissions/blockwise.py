@@ -66,12 +66,10 @@ class _Order(NamedTuple):
         rows = jax.tree.map(_flat, block)
         if not self.by_count:
             return function(rows)
-        bounds = [*(bound for bound in _FEW_GAPS if bound < rows.most_missing), rows.most_missing]
-        variants = [
-            dataclasses.replace(rows, most_missing=bound, seen=rows.seen if bound else None) for bound in bounds
-        ]
-        chosen = (_n_gaps(rows.seen).max() > jnp.array(bounds[:-1])).sum()
-        return jax.lax.switch(chosen, [lambda own=own: function(own) for own in variants])
+        bounds = [bound for bound in _FEW_GAPS if bound < max(rows.most_missing, 1)]
+        variants = [dataclasses.replace(rows, most_missing=most, seen=rows.seen if most else None) for most in bounds]
+        chosen = (_n_gaps(rows.seen).max() > jnp.array(bounds)).sum()
+        return jax.lax.switch(chosen, [lambda own=own: function(own) for own in (*variants, rows)])
 
 
 def _order(emission: Emission, batch: Batch) -> _Order:
@@ -108,8 +106,9 @@ def _by_lane(n_times: int, n_lanes: int) -> _Order:
 
 
 def _n_gaps(seen: Any) -> Array:
-    """A row with nothing seen is ignored, and so counts as having none."""
-    return (~seen).sum(-1, dtype=jnp.int32) % seen.shape[-1]
+    """A row with nothing seen needs no factorisation, but must not pass for complete. It counts as having one."""
+    count = (~seen).sum(-1, dtype=jnp.int32)
+    return jnp.where(count == seen.shape[-1], 1, count)
 
 
 def _flat(leaf: Array) -> Array:
