@@ -95,10 +95,12 @@ class Capacity(NamedTuple):
     scattered: bool = True  # whether a trial's partly seen samples may lack different channels
 
     @classmethod
-    def of(cls, *datasets: Trials) -> "Capacity":
-        """The smallest capacity that holds each of the data sets."""
+    def of(cls, *datasets: Trials, within: "Capacity | None" = None) -> "Capacity":
+        """The smallest capacity that holds each of the data sets. If they are parts of `within`, they are not read."""
         n_times = int(max(trials.lengths.max() for trials in datasets))
         n_lanes = max(int(_place(trials.lengths, n_times)[0].max()) + 1 for trials in datasets)
+        if within is not None:
+            return cls(n_times, n_lanes, max(map(len, datasets)), *within[3:])
         n_channels = datasets[0].n_channels
         counts, scattered = _missing_counts(
             {id(array): array for trials in datasets for array in trials.arrays}.values()

@@ -25,7 +25,7 @@ from .chunks import begin_in_chunks, iterate_all, objective_of
 from .loop import EMState, Status
 
 _GROWTH = 1.25
-_FEWEST_STRETCHES = 16  # in a minibatch, where trials may be cut
+_FEWEST_STRETCHES = 8  # in a minibatch, where trials may be cut
 _SHORTEST_STRETCH = 256  # samples
 _PILOT = 50_000  # samples, on which the restarts and the search run
 _OPENING_STEPS = 3
@@ -46,7 +46,7 @@ class Minibatches:
         check_size(problem.setup.model, size, trials.lengths.max(keepdims=True), problem.capacity.gaps, in_parts=False)
         self._shuffled = trials[self._rng.permutation(len(trials))]
         self.parts = [self._shuffled[indices] for indices in consecutive(self._shuffled.lengths, n_samples)]
-        self._capacity = Capacity.of(*self.parts)
+        self._capacity = Capacity.of(*self.parts, within=problem.capacity)
 
     def pilot(self) -> Problem:
         """The problem on a first few."""
