@@ -29,6 +29,9 @@ def test_a_gmmhmm_equals_scipy_in_likelihood_and_left_out_means():
     np.testing.assert_allclose(np.array(fit.predict_left_out(x))[:, 0, 0], (shares * by_state).sum(1))
     along_path = np.array(fit.predict_left_out(x, estimate="viterbi"))[:, 0, 0]
     np.testing.assert_allclose(along_path, by_state[np.arange(6), shares.argmax(1)])
+    x[0] = np.nan
+    unseen = np.einsum("k,km,kmc->c", CHAIN["initial"], weights, means)
+    np.testing.assert_allclose(fit.predict_left_out(x)[0][0], unseen)
 
 
 @pytest.mark.slow

@@ -92,7 +92,11 @@ class Mixed(Emission):
         return Simplex({"state": self.n_states, "mixture": self.n_mixtures}, self.prior)
 
     def _joint(self, cache: _Cache, rows: Rows) -> Float[Array, "rows state mixture"]:
-        return cache.log_weights + self.components.log_density(cache.components, rows).reshape(-1, *self._weights.shape)
+        logs = self.components.log_density(cache.components, rows)
+        if rows.seen is not None:
+            # An emission's density of a row with nothing seen means nothing.
+            logs = jnp.where(rows.seen.any(1, keepdims=True), logs, 0)
+        return cache.log_weights + logs.reshape(-1, *self._weights.shape)
 
     def _flat(self, params: Params) -> Params:
         return {name: params[name].reshape(-1, *params[name].shape[2:]) for name in self.components.parameters(Size(1))}
