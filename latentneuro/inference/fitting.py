@@ -73,7 +73,7 @@ def fit(model: Model, trials: Any, method: str | Engine = "em", seed: int = 0, *
     problem = Problem.of(model, as_trials(trials))
     if not engine.works_in_parts:
         problem.check_held_whole()
-    elif problem.n_bytes < _QUICK:
+    elif problem.n_bytes < _QUICK and model._pads_cheaply:
         problem = dataclasses.replace(problem, capacity=problem.capacity.rounded(problem.trials))
     with progress_bar(f"Fitting {type(model).__name__}", 1, progress) as advance:
         result = with_misspent_states(engine.run(problem, seed, advance), problem)

@@ -281,7 +281,7 @@ class Fit(Summarised):
 
         def attempt() -> list[Any]:
             if needed <= memory_limit():
-                similar = capacity is None and needed < _QUICK
+                similar = capacity is None and needed < _QUICK and self.model._pads_cheaply
                 return [work(*setup.batch(trials, shape.rounded(trials) if similar else shape))]
             # A trial in pieces is scored at one set of parameters, so a fit with draws cannot use that.
             return [work(*chunk) for chunk in Chunks(setup, trials, cut_trials=type(self) is Fit)]

@@ -385,6 +385,11 @@ class Model(eqx.Module):
         """What gaps, or a filter in chunks, add to `values_per_sample`."""
         return size.n_channels
 
+    @property
+    def _pads_cheaply(self) -> bool:
+        """Whether a little padding costs as little work, and leaves EM's steps as they are."""
+        return True
+
     def _opening_parameters(self, size: Size) -> list[str]:
         """Those that describe a trial's first samples alone."""
         return [name for name in self.free_parameters(size) if name.startswith(("initial", "presample"))]

@@ -174,6 +174,11 @@ class GPFA(ReadoutModel):
             orders = np.sort(orders)
         return orders, np.sign(np.take_along_axis(overlaps, orders[..., None], -1)[..., 0])
 
+    @property
+    def _pads_cheaply(self) -> bool:
+        """The cost is cubic in a trial's length, and the timescales' step takes padding for missing data."""
+        return False
+
     def _log_copies(self, size: Size) -> float:
         if "loadings" in self.frozen:
             return 0.0
