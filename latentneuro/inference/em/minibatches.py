@@ -30,7 +30,7 @@ _SHORTEST_STRETCH = 256  # samples
 _PILOT = 50_000  # samples, on which the restarts and the search run
 _OPENING_STEPS = 3
 _N_PROBES = 4  # minibatches, on which a step's gain is measured
-_LOOSER = 100  # times `tol`; a smaller gain is lost in the noise of those few
+_LOOSER = 100  # times `tol`, the change that one minibatch may show
 
 
 class Minibatches:
@@ -57,25 +57,21 @@ class Minibatches:
         return Problem(setup, data, Capacity.of(few), data, refit=self.problem.refit)
 
     def climb(self, start: Values, max_iter: int, tol: float, advance: Advance) -> Restart:
-        """Iterate until all the data have been seen, a step's noise is small, and it gains little on the next few."""
+        """Iterate until a step changes little on minibatches that it did not use, or else whole passes converge."""
         model, total = self.problem.model, len(self.parts)
-        order, enough = cycle(range(total)), _LOOSER * tol * self.problem.n_values
-        restart, used = Restart(0, begin_in_chunks(model, start)._replace(best=None)), 0
+        order, enough = cycle(range(total)), tol * self.problem.n_values
+        restart, used, exact = Restart(0, begin_in_chunks(model, start)._replace(best=None)), 0, -np.inf
         for step in range(max_iter):
             taken = list(islice(order, min(math.ceil(_GROWTH ** min(step, 100)), total)))
             used, run = used + len(taken), restart.run
             ((updated, now),) = iterate_all([restart], model, self._sample(taken))
             updated = {name: value.astype(run.params[name].dtype) for name, value in updated.items()}
-            status = Status.RUNNING if np.isfinite(now.objective) else Status.NOT_FINITE
-            # Each parameter loses about half a nat on as many samples as it was fitted to.
-            noise = model.n_free(self.problem.setup.size) / 2 * (total / len(taken) - 1)
-            # A group's own parameters would be forgotten in a step that lacks its trials.
-            ample = len(taken) == total or (noise <= enough and not model.deviations)
-            if used >= total and ample and status == Status.RUNNING:
-                probe = self._sample([(taken[-1] + 1 + index) % total for index in range(min(_N_PROBES, total))])
-                before, after = objective_of(model, (run.params, updated), probe)
-                status = Status.CONVERGED if tol and after - before < enough else status
-                updated = run.params if tol and len(taken) < total and after - before < -enough else updated
+            if len(taken) == total:
+                settled, exact = abs(now.objective - exact) < enough, float(now.objective)
+            else:
+                settled = used >= total and self._settled((run.params, updated), taken, enough)
+            status = Status.CONVERGED if settled else Status.RUNNING
+            status = status if np.isfinite(now.objective) else Status.NOT_FINITE
             state = EMState(updated, run.params, run.scored, now._replace(memory=None), np.int32(status))  # type: ignore[arg-type]
             restart.record(state, [now.objective])
             advance(len(taken) / total / 1.5)
@@ -84,6 +80,18 @@ class Minibatches:
         if len(self._shuffled) > len(self.problem.trials) and restart.sound:
             restart.run = restart.run._replace(params=self._with_true_openings(restart.run.params))
         return restart
+
+    def _settled(self, step: tuple[Params, Params], taken: list[int], enough: float) -> bool:
+        """Real minibatches differ far more than independent samples would, so each of a few must show little change."""
+        model, total = self.problem.model, len(self.parts)
+        # Each parameter loses about half a nat on as many samples as it was fitted to.
+        noise = model.n_free(self.problem.setup.size) / 2 * (total / len(taken) - 1)
+        # A group's own parameters would be forgotten in a step that lacks its trials.
+        if noise > _LOOSER * enough or model.deviations or total - len(taken) < _N_PROBES:
+            return False
+        probes = (self._sample([(taken[-1] + 1 + index) % total]) for index in range(_N_PROBES))
+        gains = np.diff([objective_of(model, step, probe) for probe in probes])
+        return bool(np.abs(gains).max() < _LOOSER * enough and gains.mean() < _LOOSER * enough / 10)
 
     def _with_true_openings(self, params: Params) -> Params:
         """What describes a trial's first samples has been fitted to those of every stretch."""

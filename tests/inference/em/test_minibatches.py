@@ -31,6 +31,17 @@ def test_it_reaches_full_em_in_few_passes(shape, monkeypatch, tmp_path):
     assert "stochastic EM in minibatches of 1,000" in repr(ln.load(tmp_path / "fit.npz"))
 
 
+@pytest.mark.slow
+@pytest.mark.realdata
+def test_subjects_that_differ_do_not_stop_it_early(data_folder):
+    files = sorted((data_folder / "eeg_arithmetic").glob("*.edf"))[:24]
+    signals = [np.concatenate(ln.read(file).arrays)[:, :19] for file in files]
+    trials = ln.Trials([(x - x.mean(0)) / x.std(0) for x in signals])
+    fit = ln.fit(ln.HMFA(3, 3), trials, ln.EM(restarts=1, minibatch=10_000), progress=False)
+    further = ln.fit(ln.HMFA(3, 3, start=fit.params), trials, ln.EM(restarts=1), progress=False)
+    assert fit.converged and further.history[-1] - further.history[0] < 1e-4 * 19 * trials.lengths.sum()
+
+
 @cases(lambda case: case.name != "two-stage", slow=True)
 def test_every_model_climbs_on_minibatches(case, monkeypatch):
     monkeypatch.setattr(minibatches, "_PILOT", 100)
