@@ -67,7 +67,7 @@ class Minibatches:
             ((updated, now),) = iterate_all([restart], model, self._sample(taken))
             updated = {name: value.astype(run.params[name].dtype) for name, value in updated.items()}
             if len(taken) == total:
-                settled, exact = abs(now.objective - exact) < enough, float(now.objective)
+                settled, exact = abs(float(now.objective) - exact) < enough, float(now.objective)
             else:
                 settled = used >= total and self._settled((run.params, updated), taken, enough)
             status = Status.CONVERGED if settled else Status.RUNNING
